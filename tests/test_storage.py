@@ -30,9 +30,8 @@ def report(results):
 
 def test_every_released_format_opens_whole():
     """`format-1.pickle` holds a list of three fits. It is never written again."""
-    assert {path.stem for path in SAVED.iterdir()} == {
-        f"format-{v + 1}" for v in range(storage.FORMAT)
-    }
+    formats = {int(path.stem.split("-")[1]) for path in SAVED.iterdir()}
+    assert formats == set(range(1, storage.FORMAT + 1))
     linear, iv, glm = load_pickle(SAVED / "format-1.pickle")
     expected = EXPECTED["fits"][11]
     assert_allclose(linear.params, expected["params"], atol=1e-4)
