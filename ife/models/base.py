@@ -12,15 +12,17 @@ from statsmodels.base.model import Model
 from ife import runtime
 from ife.errors import FormulaError, IFEError, warn
 from ife.formula.syntax import Parts, parse
-from ife.models import arrays, storage
+from ife.inputs import arrays
+from ife.inputs.arguments import refuse_unknown, whole_number
+from ife.inputs.prepared import Prepared
+from ife.inputs.reading import Request, Source, callers_variables, read
+from ife.inputs.specification import Recipe, Specification
+from ife.models import storage
 from ife.models.covariances import read_covariance
 from ife.models.estimator import Estimator
-from ife.models.options import Options, read_options, refuse_unknown, whole_number
-from ife.models.prepared import Prepared
-from ife.models.reading import Request, Source, callers_variables, read
+from ife.models.options import Options, read_options
 from ife.models.results import PanelResults
 from ife.models.selection import AUTO_CRITERION, FactorSelection, choose_factors, select_factors
-from ife.models.specification import Recipe, Specification
 from ife.models.wrapper import PanelResultsWrapper
 from ife.panel.checks import count_blocks
 from ife.panel.sample import Sample

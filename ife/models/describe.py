@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ife.errors import OptionError
+from ife.inputs.prepared import Facts
+from ife.inputs.specification import Specification
 from ife.models.effects import NO_LONG_RUN, inference_frame, is_explosive, outcome_lags, persistence
-from ife.models.prepared import Facts
-from ife.models.specification import Specification
 from ife.models.structure import Structure
 from ife.report import summary as summaries
 from ife.solvers.newton import STILL_GROWING

@@ -13,10 +13,11 @@ from ife.inference import diagnostics as tests
 from ife.inference.bias import pairs_apart
 from ife.inference.dynamics import lag_polynomial
 from ife.inference.linearised import Linearised
+from ife.inputs.arguments import read_seed, whole_number
+from ife.inputs.prepared import Prepared
 from ife.models.effects import outcome_lags
 from ife.models.linear_estimator import LinearEstimator
-from ife.models.options import Options, read_seed, whole_number
-from ife.models.prepared import Prepared
+from ife.models.options import Options
 
 if TYPE_CHECKING:
     from ife.models.results import PanelResults

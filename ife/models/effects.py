@@ -10,8 +10,8 @@ from ife.errors import FormulaError, OptionError, listing, warn
 from ife.inference import dynamics
 from ife.inference.delta import standard_errors
 from ife.inference.dynamics import Lag
+from ife.inputs.specification import Specification
 from ife.models.hypotheses import find_name
-from ife.models.specification import Specification
 from ife.solvers.problem import Array
 
 ROWS = ["short_run", "persistence", "long_run"]

@@ -9,13 +9,14 @@ import pandas as pd
 
 from ife.errors import DataError, OptionError, warn
 from ife.inference.nonlinear import partial_effects
+from ife.inputs.arguments import one_of, refuse_unknown
+from ife.inputs.reading import Request
+from ife.inputs.specification import Specification
 from ife.models import covariances, effects
 from ife.models.base import PanelModel
 from ife.models.glm_estimator import GLMEstimator
-from ife.models.options import CovType, one_of, refuse_unknown
-from ife.models.reading import Request
+from ife.models.options import CovType
 from ife.models.results import PanelResults
-from ife.models.specification import Specification
 from ife.panel.sample import Sample
 from ife.panel.table import Table
 from ife.report.layout import Displayed, Layout, from_frame

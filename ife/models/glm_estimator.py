@@ -12,9 +12,9 @@ from ife.errors import OptionError, listing
 from ife.inference.covariance import Sandwich
 from ife.inference.linearised import invert
 from ife.inference.nonlinear import LinearisedIndex
+from ife.inputs.prepared import Prepared
 from ife.models.estimator import Estimate, Estimator
 from ife.models.options import Options
-from ife.models.prepared import Prepared
 from ife.models.structure import Structure, build_structure
 from ife.solvers import likelihood
 from ife.solvers.families import Family

@@ -9,7 +9,7 @@ import pandas as pd
 from patsy import DesignInfo, PatsyError
 
 from ife.errors import FormulaError, suggest
-from ife.models.specification import Specification
+from ife.inputs.specification import Specification
 
 NUMBER = r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 

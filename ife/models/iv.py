@@ -10,13 +10,13 @@ from scipy import stats
 from ife import runtime
 from ife.errors import DataError, OptionError, listing, warn
 from ife.inference.instruments import accepted_intervals
+from ife.inputs.prepared import Prepared
+from ife.inputs.reading import Request
 from ife.models import effects
 from ife.models.base import PanelModel
 from ife.models.iv_estimator import WEAK, IVEstimator
 from ife.models.linear import LeastSquaresResults
 from ife.models.options import Additive, CovType, Weighting, Xi
-from ife.models.prepared import Prepared
-from ife.models.reading import Request
 
 
 def _chi_squared(statistic: float, df: int) -> pd.Series:

@@ -1,14 +1,15 @@
 """The options of `fit`, checked in one place."""
 
 import numbers
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 
-from ife.errors import OptionError, suggest
+from ife.errors import OptionError
 from ife.inference.bias import TERMS
+from ife.inputs.arguments import one_of, read_seed, whole_number
 
 Method = Literal["newton", "em", "soft-impute", "alternating", "nuclear"]
 Completion = Literal["em", "soft-impute"]
@@ -53,40 +54,6 @@ class Options:
     progress: bool = True
     weighting: str | np.ndarray = "2sls"
     curvature: str = "expected"
-
-
-def one_of(option: str, value: Any, choices: Any) -> str:
-    """The choice that `value` names, in any case."""
-    names = get_args(choices) or tuple(choices)
-    for name in names:
-        if isinstance(value, str) and value.lower() == name.lower():
-            return name
-    raise OptionError(f"Unknown {option}={value!r}. Choose from: {', '.join(map(repr, names))}.")
-
-
-def whole_number(option: str, value: Any, least: int = 0) -> int:
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and least <= value < np.inf and value == int(value)):
-        raise OptionError(f"{option}={value!r} must be a whole number, {least} or more.")
-    return int(value)
-
-
-def whole_numbers(option: str, values: Any) -> list[int]:
-    if not isinstance(values, Iterable) or not (listed := list(values)):
-        raise OptionError(f"Pass several values of {option}, such as range(1, 5) or [1, 2, 4].")
-    return list(dict.fromkeys(whole_number(option, value) for value in listed))
-
-
-def refuse_unknown(given: Iterable[str], known: Collection[str], where: str) -> None:
-    for name in given:
-        if name not in known:
-            raise OptionError(f"{where} has no option {name!r}. {suggest(name, known)}")
-
-
-def read_seed(seed: Any) -> int:
-    if isinstance(seed, np.random.Generator):
-        return int(seed.integers(2**63))
-    return 0 if seed is None else whole_number("seed", seed)
 
 
 def _read_terms(debias: Any) -> tuple[str, ...]:

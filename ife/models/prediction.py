@@ -16,9 +16,9 @@ from ife.formula import design as designs
 from ife.formula.evaluate import Evaluator, LagRows
 from ife.formula.terms import current_variables, display, lag_call, tree, variables
 from ife.formula.values import plain
-from ife.models.prepared import Facts
-from ife.models.rows import read_offset
-from ife.models.specification import Recipe, Specification
+from ife.inputs.prepared import Facts
+from ife.inputs.rows import read_offset
+from ife.inputs.specification import Recipe, Specification
 from ife.models.structure import Structure
 from ife.panel.calendar import factorize, read_calendar
 from ife.panel.index import PanelIndex

@@ -14,13 +14,15 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ife.errors import DataError, FormulaError, OptionError, warn
 from ife.inference import delta, dynamics
 from ife.inference.bias import TERMS
-from ife.models import arrays, describe, effects, hypotheses, resampling, sensitivity, storage
+from ife.inputs import arrays
+from ife.inputs.arguments import whole_number
+from ife.inputs.prepared import Facts
+from ife.inputs.reading import callers_variables
+from ife.models import describe, effects, hypotheses, resampling, sensitivity, storage
 from ife.models.covariances import read_covariance
 from ife.models.estimator import Estimate
-from ife.models.options import Options, whole_number
+from ife.models.options import Options
 from ife.models.prediction import Predictor
-from ife.models.prepared import Facts
-from ife.models.reading import callers_variables
 from ife.panel.table import Table
 from ife.report import plots
 from ife.report.sensitivity import Sensitivity

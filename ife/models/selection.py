@@ -11,10 +11,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ife.errors import DataError, warn
 from ife.inference import factor_counts
 from ife.inference.linearised import Linearised
+from ife.inputs.prepared import Prepared, most_factors, residual_df
 from ife.models.estimator import Estimator
 from ife.models.linear_estimator import LinearEstimator
 from ife.models.options import Options
-from ife.models.prepared import Prepared, most_factors, residual_df
 from ife.report import plots
 from ife.report.layout import Displayed, Layout, from_frame
 from ife.solvers import newton

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ife.models.prepared import Prepared
+from ife.inputs.prepared import Prepared
 from ife.solvers.components import normalise
 from ife.solvers.problem import Array
 

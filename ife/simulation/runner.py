@@ -19,7 +19,7 @@ import pandas as pd
 from ife import runtime
 from ife._version import __version__
 from ife.errors import IFEError, OptionError, warn
-from ife.models.options import read_seed, whole_number
+from ife.inputs.arguments import read_seed, whole_number
 from ife.report.layout import Displayed, Layout, from_frame
 from ife.simulation.designs import Design
 from ife.simulation.measures import Counts, Estimates, Record, summarise

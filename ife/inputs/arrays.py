@@ -8,8 +8,8 @@ import pandas as pd
 
 from ife.errors import DataError
 from ife.formula.syntax import Effect, Parts, readable
-from ife.models.options import one_of, whole_number
-from ife.models.specification import Recipe, Specification
+from ife.inputs.arguments import one_of, whole_number
+from ife.inputs.specification import Recipe, Specification
 from ife.panel.table import Table, as_frame
 
 EFFECTS = {

@@ -10,7 +10,7 @@ from ife.errors import FormulaError
 from ife.formula.design import Design
 from ife.formula.evaluate import Evaluator
 from ife.formula.terms import display, lag_call, split_lag, tree, variables
-from ife.models.specification import Column, Role
+from ife.inputs.specification import Column, Role
 from ife.panel.lags import find_lags
 from ife.panel.sample import Sample
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError
-from ife.models.specification import Specification
+from ife.inputs.specification import Specification
 from ife.panel.calendar import Calendar
 from ife.panel.sample import Sample
 from ife.solvers.grams import inverse_roots

@@ -15,8 +15,8 @@ from ife.formula import design as designs
 from ife.formula.evaluate import Evaluator
 from ife.formula.syntax import Parts
 from ife.formula.terms import Term, display, read_outcome, read_terms, tree, variables
-from ife.models import columns as descriptions
-from ife.models.rows import (
+from ife.inputs import columns as descriptions
+from ife.inputs.rows import (
     complete_rows,
     numbers_from,
     period_variables,
@@ -24,11 +24,14 @@ from ife.models.rows import (
     read_weights,
     refuse_unplaced,
 )
-from ife.models.specification import Recipe, Role, Specification
+from ife.inputs.specification import Recipe, Role, Specification
 from ife.panel import checks
 from ife.panel.index import PanelIndex
 from ife.panel.sample import Sample
 from ife.panel.table import Table
+
+# The modules that stand between the user's call and the reading of a formula.
+OWN_FRAMES = ("ife.models", "ife.inputs")
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Source:
 def callers_variables() -> Mapping[str, Any]:
     """The variables of the code that called the model."""
     frame = sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("ife.models"):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(OWN_FRAMES):
         frame = frame.f_back
     return ChainMap(frame.f_locals, frame.f_globals)
 

@@ -1,0 +1,1 @@
+"""Reading, checking and trimming: from a formula and a frame to `Prepared`."""

@@ -1,0 +1,43 @@
+"""Checks of single arguments: choices, counts, seeds and unknown names."""
+
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any, get_args
+
+import numpy as np
+
+from ife.errors import OptionError, suggest
+
+
+def one_of(option: str, value: Any, choices: Any) -> str:
+    """The choice that `value` names, in any case."""
+    names = get_args(choices) or tuple(choices)
+    for name in names:
+        if isinstance(value, str) and value.lower() == name.lower():
+            return name
+    raise OptionError(f"Unknown {option}={value!r}. Choose from: {', '.join(map(repr, names))}.")
+
+
+def whole_number(option: str, value: Any, least: int = 0) -> int:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value < np.inf and value == int(value)):
+        raise OptionError(f"{option}={value!r} must be a whole number, {least} or more.")
+    return int(value)
+
+
+def whole_numbers(option: str, values: Any) -> list[int]:
+    if not isinstance(values, Iterable) or not (listed := list(values)):
+        raise OptionError(f"Pass several values of {option}, such as range(1, 5) or [1, 2, 4].")
+    return list(dict.fromkeys(whole_number(option, value) for value in listed))
+
+
+def refuse_unknown(given: Iterable[str], known: Collection[str], where: str) -> None:
+    for name in given:
+        if name not in known:
+            raise OptionError(f"{where} has no option {name!r}. {suggest(name, known)}")
+
+
+def read_seed(seed: Any) -> int:
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**63))
+    return 0 if seed is None else whole_number("seed", seed)
