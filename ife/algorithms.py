@@ -8,9 +8,9 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ife.errors import DataError, OptionError, warn
+from ife.estimators.options import read_threshold
 from ife.inputs.arguments import read_seed, whole_number
 from ife.models.linear import IFE
-from ife.models.options import read_threshold
 from ife.solvers import completion, nuclear, threshold
 from ife.solvers.completion import MAX_STEPS, TOLERANCE, Completion
 from ife.solvers.components import normalise

@@ -11,6 +11,9 @@ from statsmodels.base.model import Model
 
 from ife import runtime
 from ife.errors import FormulaError, IFEError, warn
+from ife.estimators.base import Estimator
+from ife.estimators.covariances import read_covariance
+from ife.estimators.options import Options, read_options
 from ife.formula.syntax import Parts, parse
 from ife.inputs import arrays
 from ife.inputs.arguments import refuse_unknown, whole_number
@@ -18,9 +21,6 @@ from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request, Source, callers_variables, read
 from ife.inputs.specification import Recipe, Specification
 from ife.models import storage
-from ife.models.covariances import read_covariance
-from ife.models.estimator import Estimator
-from ife.models.options import Options, read_options
 from ife.models.results import PanelResults
 from ife.models.selection import AUTO_CRITERION, FactorSelection, choose_factors, select_factors
 from ife.models.wrapper import PanelResultsWrapper

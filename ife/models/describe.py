@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ife.errors import OptionError
+from ife.estimators.structure import Structure
 from ife.inputs.prepared import Facts
 from ife.inputs.specification import Specification
 from ife.models.effects import NO_LONG_RUN, inference_frame, is_explosive, outcome_lags, persistence
-from ife.models.structure import Structure
 from ife.report import summary as summaries
 from ife.solvers.newton import STILL_GROWING
 

@@ -9,6 +9,8 @@ from scipy import stats
 
 from ife import runtime
 from ife.errors import DataError, IFEError, listing
+from ife.estimators.linear import LinearEstimator
+from ife.estimators.options import Options
 from ife.inference import diagnostics as tests
 from ife.inference.bias import pairs_apart
 from ife.inference.dynamics import lag_polynomial
@@ -16,8 +18,6 @@ from ife.inference.linearised import Linearised
 from ife.inputs.arguments import read_seed, whole_number
 from ife.inputs.prepared import Prepared
 from ife.models.effects import outcome_lags
-from ife.models.linear_estimator import LinearEstimator
-from ife.models.options import Options
 
 if TYPE_CHECKING:
     from ife.models.results import PanelResults

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError, OptionError, warn
+from ife.estimators import covariances
+from ife.estimators.glm import GLMEstimator
+from ife.estimators.options import CovType
 from ife.inference.nonlinear import partial_effects
 from ife.inputs.arguments import one_of, refuse_unknown
 from ife.inputs.reading import Request
 from ife.inputs.specification import Specification
-from ife.models import covariances, effects
+from ife.models import effects
 from ife.models.base import PanelModel
-from ife.models.glm_estimator import GLMEstimator
-from ife.models.options import CovType
 from ife.models.results import PanelResults
 from ife.panel.sample import Sample
 from ife.panel.table import Table

@@ -9,14 +9,14 @@ from scipy import stats
 
 from ife import runtime
 from ife.errors import DataError, OptionError, listing, warn
+from ife.estimators.iv import WEAK, IVEstimator
+from ife.estimators.options import Additive, CovType, Weighting, Xi
 from ife.inference.instruments import accepted_intervals
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request
 from ife.models import effects
 from ife.models.base import PanelModel
-from ife.models.iv_estimator import WEAK, IVEstimator
 from ife.models.linear import LeastSquaresResults
-from ife.models.options import Additive, CovType, Weighting, Xi
 
 
 def _chi_squared(statistic: float, df: int) -> pd.Series:

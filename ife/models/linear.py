@@ -6,11 +6,11 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from ife.estimators.linear import LinearEstimator
+from ife.estimators.options import Additive, Completion, CovType, Curvature, Feedback, Method, Xi
 from ife.inputs.reading import Request
 from ife.models import diagnostics
 from ife.models.base import PanelModel
-from ife.models.linear_estimator import LinearEstimator
-from ife.models.options import Additive, Completion, CovType, Curvature, Feedback, Method, Xi
 from ife.models.results import PanelResults
 
 

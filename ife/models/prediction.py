@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError, FormulaError, OptionError, listing, warn
+from ife.estimators.structure import Structure
 from ife.formula import design as designs
 from ife.formula.evaluate import Evaluator, LagRows
 from ife.formula.terms import current_variables, display, lag_call, tree, variables
@@ -19,7 +20,6 @@ from ife.formula.values import plain
 from ife.inputs.prepared import Facts
 from ife.inputs.rows import read_offset
 from ife.inputs.specification import Recipe, Specification
-from ife.models.structure import Structure
 from ife.panel.calendar import factorize, read_calendar
 from ife.panel.index import PanelIndex
 from ife.panel.table import Table

@@ -12,6 +12,9 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ife.errors import DataError, FormulaError, OptionError, warn
+from ife.estimators.base import Estimate
+from ife.estimators.covariances import read_covariance
+from ife.estimators.options import Options
 from ife.inference import delta, dynamics
 from ife.inference.bias import TERMS
 from ife.inputs import arrays
@@ -19,9 +22,6 @@ from ife.inputs.arguments import whole_number
 from ife.inputs.prepared import Facts
 from ife.inputs.reading import callers_variables
 from ife.models import describe, effects, hypotheses, resampling, sensitivity, storage
-from ife.models.covariances import read_covariance
-from ife.models.estimator import Estimate
-from ife.models.options import Options
 from ife.models.prediction import Predictor
 from ife.panel.table import Table
 from ife.report import plots

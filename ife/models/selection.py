@@ -9,12 +9,12 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ife.errors import DataError, warn
+from ife.estimators.base import Estimator
+from ife.estimators.linear import LinearEstimator
+from ife.estimators.options import Options
 from ife.inference import factor_counts
 from ife.inference.linearised import Linearised
 from ife.inputs.prepared import Prepared, most_factors, residual_df
-from ife.models.estimator import Estimator
-from ife.models.linear_estimator import LinearEstimator
-from ife.models.options import Options
 from ife.report import plots
 from ife.report.layout import Displayed, Layout, from_frame
 from ife.solvers import newton

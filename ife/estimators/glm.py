@@ -9,13 +9,13 @@ import numpy as np
 from scipy import special
 
 from ife.errors import OptionError, listing
+from ife.estimators.base import Estimate, Estimator
+from ife.estimators.options import Options
+from ife.estimators.structure import Structure, build_structure
 from ife.inference.covariance import Sandwich
 from ife.inference.linearised import invert
 from ife.inference.nonlinear import LinearisedIndex
 from ife.inputs.prepared import Prepared
-from ife.models.estimator import Estimate, Estimator
-from ife.models.options import Options
-from ife.models.structure import Structure, build_structure
 from ife.solvers import likelihood
 from ife.solvers.families import Family
 from ife.solvers.likelihood import IndexSolution, Likelihood

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import linalg
 
 from ife.errors import OptionError
+from ife.estimators import covariances
+from ife.estimators.base import Estimate
+from ife.estimators.linear import LinearEstimator
 from ife.inference.covariance import Sandwich
 from ife.inference.delta import wald
 from ife.inference.instruments import FirstStage
 from ife.inference.linearised import Linearised, invert
-from ife.models import covariances
-from ife.models.estimator import Estimate
-from ife.models.linear_estimator import LinearEstimator
 from ife.solvers import minimum_distance
 from ife.solvers.minimum_distance import Equation
 from ife.solvers.problem import Array, Problem, Solution

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError, OptionError
+from ife.estimators.options import Covariance, CovType
 from ife.inference import covariance as sandwiches
 from ife.inference.bias import default_bandwidth
 from ife.inference.covariance import Sandwich
 from ife.inputs.arguments import one_of, refuse_unknown, whole_number
 from ife.inputs.prepared import Prepared
-from ife.models.options import Covariance, CovType
 from ife.panel.calendar import factorize
 from ife.panel.table import Table
 from ife.solvers.problem import Array

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from ife.errors import OptionError, listing
+from ife.estimators import covariances
+from ife.estimators.options import Options
+from ife.estimators.structure import Structure
 from ife.inference.bias import TERMS, default_bandwidth
 from ife.inference.covariance import Sandwich
 from ife.inputs.prepared import Prepared
-from ife.models import covariances
-from ife.models.options import Options
-from ife.models.structure import Structure
 from ife.solvers.problem import Array, Control, Problem, Solution
 from ife.solvers.surface import imputed_ratio
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ife.errors import OptionError, listing
+from ife.estimators.base import Estimator
+from ife.estimators.structure import Structure, build_structure
 from ife.inference import identification, implied
 from ife.inference.bias import bias_sums
 from ife.inference.covariance import Sandwich, allowing_for_flatness
 from ife.inference.linearised import Linearised, invert
-from ife.models.estimator import Estimator
-from ife.models.structure import Structure, build_structure
 from ife.solvers import alternating, newton, nuclear, profile, threshold
 from ife.solvers.problem import Array, Problem, Solution
 from ife.solvers.projection import project

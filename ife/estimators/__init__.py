@@ -1,0 +1,1 @@
+"""One file per estimator, with its own options: from `Prepared` to `Fit`."""
