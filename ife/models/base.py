@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from ife import runtime
+from ife.analysis.selection import AUTO_CRITERION, FactorSelection, choose_factors, select_factors
 from ife.errors import FormulaError, IFEError, warn
 from ife.estimators.base import Estimator
 from ife.estimators.covariances import read_covariance
@@ -22,7 +23,6 @@ from ife.inputs.reading import Request, Source, callers_variables, read
 from ife.inputs.specification import Recipe, Specification
 from ife.models import storage
 from ife.models.results import PanelResults
-from ife.models.selection import AUTO_CRITERION, FactorSelection, choose_factors, select_factors
 from ife.models.wrapper import PanelResultsWrapper
 from ife.panel.checks import count_blocks
 from ife.panel.sample import Sample

@@ -7,6 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from ife.analysis import effects
 from ife.errors import DataError, OptionError, warn
 from ife.estimators import covariances
 from ife.estimators.glm import GLMEstimator
@@ -15,7 +16,6 @@ from ife.inference.nonlinear import partial_effects
 from ife.inputs.arguments import one_of, refuse_unknown
 from ife.inputs.reading import Request
 from ife.inputs.specification import Specification
-from ife.models import effects
 from ife.models.base import PanelModel
 from ife.models.results import PanelResults
 from ife.panel.sample import Sample

@@ -8,13 +8,13 @@ import pandas as pd
 from scipy import stats
 
 from ife import runtime
+from ife.analysis import effects
 from ife.errors import DataError, OptionError, listing, warn
 from ife.estimators.iv import WEAK, IVEstimator
 from ife.estimators.options import Additive, CovType, Weighting, Xi
 from ife.inference.instruments import accepted_intervals
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request
-from ife.models import effects
 from ife.models.base import PanelModel
 from ife.models.linear import LeastSquaresResults
 

@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from ife.analysis import diagnostics
 from ife.estimators.linear import LinearEstimator
 from ife.estimators.options import Additive, Completion, CovType, Curvature, Feedback, Method, Xi
 from ife.inputs.reading import Request
-from ife.models import diagnostics
 from ife.models.base import PanelModel
 from ife.models.results import PanelResults
 

@@ -11,6 +11,8 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ife.analysis import describe, effects, hypotheses, resampling, sensitivity
+from ife.analysis.prediction import Predictor
 from ife.errors import DataError, FormulaError, OptionError, warn
 from ife.estimators.base import Estimate
 from ife.estimators.covariances import read_covariance
@@ -21,8 +23,7 @@ from ife.inputs import arrays
 from ife.inputs.arguments import whole_number
 from ife.inputs.prepared import Facts
 from ife.inputs.reading import callers_variables
-from ife.models import describe, effects, hypotheses, resampling, sensitivity, storage
-from ife.models.prediction import Predictor
+from ife.models import storage
 from ife.panel.table import Table
 from ife.report import plots
 from ife.report.sensitivity import Sensitivity

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base import wrapper
 
-from ife.models import hypotheses
+from ife.analysis import hypotheses
 
 
 class PanelResultsWrapper(wrapper.ResultsWrapper):

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from ife import runtime
+from ife.analysis.effects import outcome_lags
 from ife.errors import DataError, IFEError, listing
 from ife.estimators.linear import LinearEstimator
 from ife.estimators.options import Options
@@ -17,7 +18,6 @@ from ife.inference.dynamics import lag_polynomial
 from ife.inference.linearised import Linearised
 from ife.inputs.arguments import read_seed, whole_number
 from ife.inputs.prepared import Prepared
-from ife.models.effects import outcome_lags
 
 if TYPE_CHECKING:
     from ife.models.results import PanelResults

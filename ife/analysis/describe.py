@@ -6,11 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from ife.analysis.effects import (
+    NO_LONG_RUN,
+    inference_frame,
+    is_explosive,
+    outcome_lags,
+    persistence,
+)
 from ife.errors import OptionError
 from ife.estimators.structure import Structure
 from ife.inputs.prepared import Facts
 from ife.inputs.specification import Specification
-from ife.models.effects import NO_LONG_RUN, inference_frame, is_explosive, outcome_lags, persistence
 from ife.report import summary as summaries
 from ife.solvers.newton import STILL_GROWING
 

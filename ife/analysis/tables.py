@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ife.analysis import effects
+from ife.analysis.hypotheses import find_name
 from ife.errors import OptionError, suggest
 from ife.inputs.arguments import whole_number
-from ife.models import effects
-from ife.models.hypotheses import find_name
 from ife.models.results import PanelResults
 from ife.report.comparison import ResultsTable, TableColumn
 from ife.report.layout import number

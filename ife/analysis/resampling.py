@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ife import runtime
+from ife.analysis import effects
 from ife.errors import DataError, IFEError, warn
 from ife.estimators.base import Estimator
 from ife.estimators.options import Options
 from ife.inputs.arguments import read_seed, whole_number
 from ife.inputs.prepared import Prepared
 from ife.inputs.specification import Specification
-from ife.models import effects
 from ife.panel.sample import Sample
 from ife.report.layout import Displayed, Layout, from_frame
 from ife.solvers.problem import Array

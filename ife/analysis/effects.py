@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ife.analysis.hypotheses import find_name
 from ife.errors import FormulaError, OptionError, listing, warn
 from ife.inference import dynamics
 from ife.inference.delta import standard_errors
 from ife.inference.dynamics import Lag
 from ife.inputs.specification import Specification
-from ife.models.hypotheses import find_name
 from ife.solvers.problem import Array
 
 ROWS = ["short_run", "persistence", "long_run"]

@@ -9,13 +9,13 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ife import runtime
+from ife.analysis import effects
 from ife.errors import OptionError, warn
 from ife.estimators.base import Estimate
 from ife.estimators.options import read_start
 from ife.inference.delta import standard_errors
 from ife.inputs.arguments import read_seed, whole_number, whole_numbers
 from ife.inputs.specification import Specification
-from ife.models import effects
 from ife.report.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
