@@ -16,7 +16,7 @@ plugins:
             show_root_full_path: false
             show_bases: false
             members_order: source
-            filters: ["!^_"]
+            filters: ["!^_", "!^(record|prepared|from_saved)$"]
 validation:
   anchors: warn
   omitted_files: warn

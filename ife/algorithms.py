@@ -107,9 +107,9 @@ class RegularizedFit:
 
 
 def _problem_of(model: IFE) -> Problem:
-    if not isinstance(model, IFE) or model._prepared.problem.weighted:
+    if not isinstance(model, IFE) or model.prepared.problem.weighted:
         raise OptionError("Pass an IFE model, without weights that vary within units.")
-    return model._prepared.problem
+    return model.prepared.problem
 
 
 def nuclear_norm_minimizing(model: IFE) -> pd.Series:
@@ -118,7 +118,9 @@ def nuclear_norm_minimizing(model: IFE) -> pd.Series:
     This is Moon and Weidner's convex estimator. It needs no number of factors, converges at the
     rate √min(N, T) only, and has no standard errors. Additive effects are projected out first.
     """
-    return pd.Series(nuclear_start(_problem_of(model), 1e-8), model._spec.names, dtype=float)
+    return pd.Series(
+        nuclear_start(_problem_of(model), 1e-8), model.prepared.spec.names, dtype=float
+    )
 
 
 def nuclear_norm_regularized(
@@ -129,8 +131,8 @@ def nuclear_norm_regularized(
     By default ν is the plug-in threshold at the nuclear-norm minimising estimate, with the model's
     number of factors, or one.
     """
-    problem, sample = _problem_of(model), model._prepared.sample
-    start, rank = nuclear_start(problem), max(model._prepared.n_factors, 1)
+    problem, sample = _problem_of(model), model.prepared.sample
+    start, rank = nuclear_start(problem), max(model.prepared.n_factors, 1)
     if penalty is None:
         noise = threshold.noise_threshold(problem.mask, np.random.default_rng(read_seed(seed)))
         penalty = threshold.plug_in(problem.gamma(start), problem.mask, rank, noise)[0]
@@ -141,9 +143,9 @@ def nuclear_norm_regularized(
     params, component, converged = nuclear.regularised(problem, penalty, start)
     if not converged:
         warn("The regularised estimate stopped at its step limit.", ConvergenceWarning)
-    component = component / model._prepared.row_scales[:, None]
+    component = component / model.prepared.row_scales[:, None]
     return RegularizedFit(
-        pd.Series(params, model._spec.names, dtype=float),
+        pd.Series(params, model.prepared.spec.names, dtype=float),
         pd.DataFrame(component, sample.unit_labels, sample.calendar.labels),
         int(np.linalg.matrix_rank(component)),
         float(penalty),

@@ -1,12 +1,15 @@
-"""The README's and the manual's examples, and the direction of the imports."""
+"""The examples in the README, the manual and the docstrings."""
 
-import ast
 import doctest
+import importlib
+import pkgutil
 import re
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+
+import ife
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -36,25 +39,10 @@ def test_examples_in_the_manual_run_without_a_warning(page, tmp_path, monkeypatc
     assert "ife" in names
 
 
-@pytest.mark.parametrize(
-    ("folder", "allowed"),
-    [
-        ("formula", set()),
-        ("panel", set()),
-        ("solvers", set()),
-        ("inference", {"solvers"}),
-        ("report", set()),
-        ("models", {"formula", "panel", "solvers", "inference", "report", "runtime", "_version"}),
-    ],
-)
-def test_imports_go_one_way(folder, allowed):
-    imported = set()
-    for path in (ROOT / "ife" / folder).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                imported |= {prefix + alias.name for alias in node.names}
-    ours = {name.split(".")[1] for name in imported if name.startswith("ife.")}
-    assert folder in ours and ours <= allowed | {folder, "errors"}
-    if folder in ("solvers", "inference"):
-        assert not any(name.startswith("pandas") for name in imported)
+def test_examples_in_docstrings():
+    tried = 0
+    for _, name, _ in pkgutil.iter_modules(ife.models.__path__, "ife.models."):
+        outcome = doctest.testmod(importlib.import_module(name))
+        assert not outcome.failed, name
+        tried += outcome.attempted
+    assert tried

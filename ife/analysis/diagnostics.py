@@ -1,26 +1,21 @@
 """Running the specification tests on a linear fit."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from ife import runtime
-from ife.analysis.effects import outcome_lags
 from ife.errors import DataError, IFEError, listing
-from ife.estimators.linear import LinearEstimator
-from ife.estimators.options import Options
+from ife.estimators.linear import LinearEstimator, LinearFit, LinearOptions
 from ife.inference import diagnostics as tests
 from ife.inference.bias import pairs_apart
 from ife.inference.dynamics import lag_polynomial
 from ife.inference.linearised import Linearised
 from ife.inputs.arguments import read_seed, whole_number
 from ife.inputs.prepared import Prepared
-
-if TYPE_CHECKING:
-    from ife.models.results import PanelResults
 
 POOLED_DRAWS = 30
 NULLS = {
@@ -49,10 +44,12 @@ def _chi_squared(statistic: float, df: int) -> Verdict:
 def _least_biased(prepared: Prepared) -> Linearised:
     """The fit whose residuals are tested: any bias left in β would show as serial correlation."""
     spec = prepared.spec
-    implied = outcome_lags(spec) and not (
+    implied = spec.outcome_lags and not (
         prepared.problem.weighted or prepared.sample.calendar.doubt
     )
-    options = Options(additive="joint", xi="local", feedback="implied" if implied else "kernel")
+    options = LinearOptions(
+        additive="joint", xi="local", feedback="implied" if implied else "kernel"
+    )
     estimator = LinearEstimator(prepared, options)
     solution = estimator.solve()
     corrected = solution.params + estimator.correction(solution).sum(axis=1)
@@ -60,7 +57,7 @@ def _least_biased(prepared: Prepared) -> Linearised:
 
 
 def _contrast(prepared: Prepared) -> tuple[float, int]:
-    estimator = LinearEstimator(prepared, Options(additive="joint", xi="local", terms=()))
+    estimator = LinearEstimator(prepared, LinearOptions(additive="joint", xi="local", terms=()))
     return tests.additive_effects(estimator.at(estimator.solve()))
 
 
@@ -102,8 +99,8 @@ def _additive_effects(prepared: Prepared, reps: int, rng: np.random.Generator) -
     return Verdict(statistic, f"bootstrap({reps})", (larger + 1) / (reps + 1))
 
 
-def diagnose(results: "PanelResults", seed: int, reps: int) -> pd.DataFrame:
-    prepared, reps = results.model._prepared, whole_number("reps", reps, 19)
+def diagnose(reported: LinearFit, seed: int, reps: int) -> pd.DataFrame:
+    prepared, reps = reported.prepared, whole_number("reps", reps, 19)
     fit = _least_biased(prepared)
     rng, known = np.random.default_rng(read_seed(seed)), prepared.problem.known_factors
     calendar = prepared.sample.calendar

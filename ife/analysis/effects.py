@@ -1,6 +1,7 @@
 """Long-run effects and impulse responses of a named regressor."""
 
-import itertools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,11 @@ from scipy import stats
 
 from ife.analysis.hypotheses import find_name
 from ife.errors import FormulaError, OptionError, listing, warn
+from ife.estimators.fit import AnyFit
 from ife.inference import dynamics
-from ife.inference.delta import standard_errors
+from ife.inference.delta import numerical_jacobian, standard_errors
 from ife.inference.dynamics import Lag
+from ife.inputs.arguments import whole_number
 from ife.inputs.specification import Specification
 from ife.solvers.problem import Array
 
@@ -41,23 +44,18 @@ def bounds(frame: pd.DataFrame) -> pd.DataFrame:
     return frame[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
 
+def coefficient_frame(fit: AnyFit, alpha: float) -> pd.DataFrame:
+    return inference_frame(fit.params, fit.errors, fit.spec.names, alpha)
+
+
 def delta_frame(
     values: Array, jacobian: Array, covariance: Array, index: object, alpha: float
 ) -> pd.DataFrame:
     return inference_frame(values, standard_errors(jacobian, covariance), index, alpha)
 
 
-def outcome_lags(spec: Specification) -> list[Lag]:
-    """The outcome's lags, where they alone make up a linear model's dynamics."""
-    return [] if spec.family or spec.irregular_feedback else spec.lags_of(spec.outcome)
-
-
-def persistence(spec: Specification, params: Array) -> float:
-    return float(dynamics.lag_polynomial(params, outcome_lags(spec)).sum())
-
-
 def is_explosive(spec: Specification, params: Array) -> bool:
-    return bool(np.isfinite(params).all()) and not dynamics.is_stable(params, outcome_lags(spec))
+    return bool(np.isfinite(params).all()) and not dynamics.is_stable(params, spec.outcome_lags)
 
 
 def lags_for(spec: Specification, name: str) -> tuple[list[Lag], list[Lag], int]:
@@ -107,19 +105,6 @@ def warn_if_entangled(spec: Specification, own: list[Lag]) -> None:
         )
 
 
-def warn_if_columns_share_data(spec: Specification) -> None:
-    """Partial effects move one column at a time, which x and x² cannot do."""
-    for first, second in itertools.combinations(spec.regressors, 2):
-        is_apart = first.source != second.source and first.order == second.order
-        if is_apart and set(first.reads) & set(second.reads) and first.term != second.term:
-            warn(
-                f"`{first.name}` and `{second.name}` are computed from the same data, but each "
-                "partial effect holds the other columns fixed. Compare predict() on changed data "
-                "for the whole effect."
-            )
-            return
-
-
 def long_run(spec: Specification, params: Array, name: str) -> tuple[Array, Array]:
     """The rows of `ROWS`, and their Jacobian. The short run is the same-period effect, if any."""
     own, outcome, first = lags_for(spec, name)
@@ -136,10 +121,33 @@ def long_run_frame(
     return delta_frame(*long_run(spec, params, name), covariance, ROWS, alpha)
 
 
+def impulse_response(
+    fit: AnyFit, name: str, horizon: int, alpha: float, permanent: bool
+) -> pd.DataFrame:
+    own, outcome, first = lags_for(fit.spec, name)
+    warn_if_entangled(fit.spec, own)
+    start, horizon = min(first, 0), whole_number("horizon", horizon)
+    own = [lag._replace(order=lag.order + first - start) for lag in own]
+    path = dynamics.impulse_response(fit.params, own, outcome, horizon - start, permanent)
+    index = pd.RangeIndex(start, horizon + 1, name="horizon")
+    return delta_frame(*path, fit.covariance.matrix, index, alpha)
+
+
+def delta_method(fit: AnyFit, func: Callable[[pd.Series], Any], alpha: float) -> pd.DataFrame:
+    def values(params: Array) -> pd.Series:
+        return pd.Series(func(pd.Series(params, fit.spec.names, copy=True)), dtype=float)
+
+    estimates, covariance = values(fit.params), fit.covariance.matrix
+    jacobian = numerical_jacobian(lambda p: values(p).to_numpy(), fit.params, covariance)
+    if not np.isfinite(jacobian).all():
+        warn("The function is not finite around the estimates, so it has no standard error.")
+    return delta_frame(estimates.to_numpy(), jacobian, covariance, estimates.index, alpha)
+
+
 def with_long_runs(spec: Specification, params: Array) -> tuple[list[str], Array, Array]:
     """Names, values and Jacobian of the coefficients, the persistence and all long-run effects."""
     names, values, jacobian = list(spec.names), list(params), list(np.eye(len(params)))
-    if lags := outcome_lags(spec):
+    if lags := spec.outcome_lags:
         total, gradient = dynamics.long_run(params, [], lags)
         names, values, jacobian = (
             [*names, "persistence"],

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from patsy import DesignInfo, PatsyError
+from statsmodels.stats.contrast import ContrastResults
 
-from ife.errors import FormulaError, suggest
+from ife.errors import FormulaError, suggest, warn
+from ife.estimators.fit import AnyFit
+from ife.inference import delta
 from ife.inputs.specification import Specification
 
 NUMBER = r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -104,3 +107,31 @@ def term_matrices(
     for text in [combine] if isinstance(combine, str) else combine:
         chosen[text] = np.array([text in " ".join(labels) for labels in terms])
     return {name: np.eye(len(terms))[rows] for name, rows in chosen.items()}
+
+
+def wald_test(
+    fit: AnyFit,
+    hypothesis: Any,
+    cov_p: Any,
+    invcov: Any,
+    use_f: bool | None,
+    df_constraints: int | None,
+    scalar: bool,
+) -> ContrastResults:
+    matrix, values = restrictions(hypothesis, fit.spec.names)
+    gaps = matrix @ fit.params - values
+    covariance = matrix @ np.asarray(fit.covariance.matrix if cov_p is None else cov_p) @ matrix.T
+    statistic, rank = delta.wald(gaps, covariance)
+    if invcov is not None:
+        statistic, rank = float(gaps @ invcov @ gaps), len(gaps)
+    if not rank:
+        raise FormulaError("The hypothesis restricts nothing that has a variance.")
+    if rank < len(gaps):
+        warn(f"Only {rank} of the {len(gaps)} restrictions are independent; those are tested.")
+    rank = df_constraints or rank
+    shaped: Any = statistic if scalar else np.array([[statistic]])
+    if use_f:
+        return ContrastResults(F=shaped / rank, df_denom=fit.facts.df_resid, df_num=rank)
+    return ContrastResults(
+        chi2=shaped, df_denom=rank, statistic=shaped, distribution="chi2", distargs=(rank,)
+    )

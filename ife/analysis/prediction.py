@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError, FormulaError, OptionError, listing, warn
+from ife.estimators.fit import AnyFit
 from ife.estimators.structure import Structure
 from ife.formula import design as designs
 from ife.formula.evaluate import Evaluator, LagRows
@@ -174,3 +175,24 @@ class Predictor:
             parts = zip(self.spec.names, self.params, strict=True)
             values[rows] = sum(by_name[name] * coefficient for name, coefficient in parts)
         return values
+
+
+def fitted_index(fit: AnyFit) -> Array:
+    """x′β plus the unobserved part and any offset, on the rows that were fitted."""
+    sample = fit.prepared.sample
+    index = fit.params @ sample.values[1 : 1 + len(fit.params)]
+    index += fit.structure.at(sample.units, sample.periods, sample.slopes)
+    return index if sample.offset is None else index + sample.offset
+
+
+def predict_index(
+    fit: AnyFit,
+    recipe: Recipe,
+    history: Mapping[str, pd.Series],
+    new: Table,
+    offsets: Mapping[str, Any],
+    context: Mapping[str, Any],
+) -> pd.Series:
+    """The same on new rows."""
+    predictor = Predictor(fit.spec, recipe, history, fit.facts, fit.params, fit.structure)
+    return pd.Series(predictor.index(new, offsets, context), new.frame.index)

@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,8 +10,8 @@ import pandas as pd
 from ife import runtime
 from ife.analysis import effects
 from ife.errors import DataError, IFEError, warn
-from ife.estimators.base import Estimator
-from ife.estimators.options import Options
+from ife.estimators.factor import FactorEstimator, FactorFit
+from ife.estimators.options import FactorOptions
 from ife.inputs.arguments import read_seed, whole_number
 from ife.inputs.prepared import Prepared
 from ife.inputs.specification import Specification
@@ -20,18 +19,15 @@ from ife.panel.sample import Sample
 from ife.report.layout import Displayed, Layout, from_frame
 from ife.solvers.problem import Array
 
-if TYPE_CHECKING:
-    from ife.models.results import PanelResults
-
 
 @dataclass(frozen=True)
 class _Job:
     """All that a worker needs to fit the model on a variant of the sample."""
 
-    estimator: type[Estimator]
+    estimator: type[FactorEstimator]
     spec: Specification
     sample: Sample
-    options: Options
+    options: FactorOptions
     seed: int
 
     def fit(self, sample: Sample) -> tuple[Array, tuple[int, int, int]] | str:
@@ -45,20 +41,20 @@ class _Job:
             params = solution.params + estimator.correction(solution).sum(axis=1)
         except (IFEError, np.linalg.LinAlgError) as error:
             return str(error).partition(". ")[0].partition(": ")[0]
-        if len(getattr(solution, "diverging", ())):
-            return "a regressor predicts outcomes perfectly"
-        if not (solution.converged and np.isfinite(params).all()):
+        if failure := estimator.failure(solution):
+            return failure
+        if not np.isfinite(params).all():
             return "the solver did not converge"
         return params[: len(self.spec.names)], (prepared.sample.size, *prepared.sample.shape)
 
 
-def _job(results: "PanelResults", options: Options, seed: int) -> _Job:
-    prepared = results.model._prepared
+def _job(fit: FactorFit, options: FactorOptions, seed: int) -> _Job:
+    prepared = fit.prepared
     # Starting from the full sample's estimate keeps every variant at the same local minimum.
-    start = results.params_uncorrected.to_numpy()
+    start = fit.params_uncorrected
     options = replace(options, start_params=start)
     sample = replace(prepared.sample, dropped={})
-    return _Job(results.model._estimator, prepared.spec, sample, options, read_seed(seed))
+    return _Job(fit.estimator, prepared.spec, sample, options, read_seed(seed))
 
 
 def _failures(outcomes: list, what: str) -> pd.Series:
@@ -142,19 +138,17 @@ def _draw(job: _Job, number: int) -> Array | str:
 
 
 def bootstrap(
-    results: "PanelResults", reps: int, seed: int, n_jobs: int | None, progress: bool
+    fit: FactorFit, reps: int, seed: int, n_jobs: int | None, progress: bool
 ) -> Bootstrap:
-    options, names = results._options, results._spec.names
-    if options.feedback == "kernel":
-        options = replace(options, bandwidth=results.bandwidth)
-    work, tasks = partial(_draw, _job(results, options, seed)), range(whole_number("reps", reps, 2))
+    options, names = replace(fit.options, bandwidth=fit.bandwidth), fit.spec.names
+    work, tasks = partial(_draw, _job(fit, options, seed)), range(whole_number("reps", reps, 2))
     outcomes = list(runtime.run_tasks(work, tasks, n_jobs, progress, "Bootstrap"))
     failed = _failures(outcomes, "draws")
     draws = {at: params for at, params in enumerate(outcomes) if not isinstance(params, str)}
     if len(draws) < 2:
         raise DataError(f"The bootstrap draws failed: {failed.idxmax()}. Simplify the model.")
     frame = pd.DataFrame(list(draws.values()), pd.Index(list(draws), name="draw"), names)
-    return Bootstrap(pd.Series(results.params, names), frame, failed, results._spec)
+    return Bootstrap(pd.Series(fit.params, names), frame, failed, fit.spec)
 
 
 @dataclass(frozen=True, repr=False)
@@ -214,9 +208,9 @@ def _half(job: _Job, task: tuple[int, int]) -> tuple[Array, tuple[int, int, int]
 
 
 def jackknife(
-    results: "PanelResults", splits: int, seed: int, n_jobs: int | None, progress: bool
+    fit: FactorFit, splits: int, seed: int, n_jobs: int | None, progress: bool
 ) -> Jackknife:
-    job = _job(results, replace(results._options, terms=(), feedback="kernel"), seed)
+    job = _job(fit, fit.options.uncorrected(), seed)
     if (
         job.sample.calendar.step == "not determined"
         and job.sample.calendar.labels.dtype.kind == "O"
@@ -230,7 +224,7 @@ def jackknife(
 
     # The bias is a·N/n + b·T/n. Halving the periods raises N/n, and halving the units T/n: by a
     # factor of two on a balanced panel, and by what the halves' sizes say on any other.
-    uncorrected = results.params_uncorrected
+    uncorrected = pd.Series(fit.params_uncorrected, fit.spec.names)
     halves: dict[tuple[str, int, int], Array] = {}
     biases: dict[str, list[Array]] = {"periods": [], "units": []}
     for split, (first, second) in enumerate(zip(outcomes[::2], outcomes[1::2], strict=True)):
@@ -252,4 +246,4 @@ def jackknife(
     params = uncorrected - sum(np.mean(found, axis=0) for found in biases.values())
     index = pd.MultiIndex.from_tuples(halves, names=["by", "split", "half"])
     frame = pd.DataFrame(list(halves.values()), index, uncorrected.index)
-    return Jackknife(params, uncorrected, frame, failed, results.cov_params(), results._spec)
+    return Jackknife(params, uncorrected, frame, failed, fit.covariance.matrix, fit.spec)

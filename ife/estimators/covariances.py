@@ -1,6 +1,7 @@
 """Reading `cov_type` and `cov_kwds`, and the small-sample factors of each covariance."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,15 @@ from ife.solvers.problem import Array
 
 KEYWORDS = {"robust": (), "nonrobust": (), "cluster": ("groups",), "HAC": ("maxlags", "kernel")}
 FEW_CLUSTERS = 20
+
+
+@dataclass(frozen=True)
+class CovarianceEstimate:
+    """A covariance matrix, with its description and any warnings."""
+
+    matrix: Array
+    words: str
+    warnings: tuple[str, ...] = ()
 
 
 def _as_groupings(groups: Any) -> list[Any]:
@@ -119,10 +129,7 @@ def _clustered(
     return factor * covariance, f"clustered by {words}", min(sizes)
 
 
-def compute(
-    sandwich: Sandwich, choice: Covariance, prepared: Prepared
-) -> tuple[Array, str, tuple[str, ...]]:
-    """The covariance, its description, and any warnings."""
+def compute(sandwich: Sandwich, choice: Covariance, prepared: Prepared) -> CovarianceEstimate:
     factor = prepared.sample.size / prepared.df_resid
     warnings = []
     if choice.kind == "nonrobust":
@@ -143,4 +150,4 @@ def compute(
             f"The covariance, {words}, had negative eigenvalues, whose signs were reversed. "
             "Prefer clustering by unit alone."
         )
-    return covariance, words, tuple(warnings)
+    return CovarianceEstimate(covariance, words, tuple(warnings))

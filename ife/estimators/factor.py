@@ -1,20 +1,24 @@
-"""The steps that every model takes: solve, correct, fit the factors again, take the covariance."""
+"""The steps that factor regressions share: solve, correct, refit, take the covariance."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from abc import abstractmethod
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
 from ife.errors import OptionError, listing
 from ife.estimators import covariances
-from ife.estimators.options import Options
+from ife.estimators.counting import Search
+from ife.estimators.covariances import CovarianceEstimate
+from ife.estimators.fit import Description, Estimator, Fit, Tick, no_tick
+from ife.estimators.options import FactorOptions, is_auto, read_start, read_terms
 from ife.estimators.structure import Structure
 from ife.inference.bias import TERMS, default_bandwidth
 from ife.inference.covariance import Sandwich
+from ife.inputs.arguments import read_seed, whole_number
 from ife.inputs.prepared import Prepared
+from ife.panel.table import Table
 from ife.solvers.problem import Array, Control, Problem, Solution
 from ife.solvers.surface import imputed_ratio
 
@@ -22,43 +26,42 @@ from ife.solvers.surface import imputed_ratio
 # which makes its standard error fifty times as large.
 NEARLY_ABSORBED = 4e-4
 
-
-@dataclass(frozen=True)
-class Estimate:
-    """Everything that a fit finds. Nothing in it is as long as the data.
-
-    Attributes:
-        uncorrected: The solution β̂. A constant that is estimated jointly comes last.
-        final: The same at β̃, with the factors fitted again.
-        bias_terms: (K, 4). Each of `TERMS`' share of β̃ − β̂.
-        imputed_ratio: The root mean square of λ′f on missing cells over that on observed ones.
-        limits: The loops that reached their limit, in words.
-        extras: What only one kind of model has.
-    """
-
-    uncorrected: Solution
-    final: Solution
-    bias_terms: Array
-    bandwidth: int
-    structure: Structure
-    ssr: float
-    imputed_ratio: float
-    covariance: Array
-    covariance_words: str
-    covariance_warnings: tuple[str, ...]
-    warnings: tuple[str, ...]
-    limits: tuple[str, ...]
-    extras: dict[str, Any] = field(default_factory=dict)
+OptionsT = TypeVar("OptionsT", bound=FactorOptions)
+ExtrasT = TypeVar("ExtrasT")
+FactorFit = Fit["FactorEstimator[Any, Any]", FactorOptions, object]
 
 
-class Estimator(ABC):
+def read_shared(
+    prepared: Prepared,
+    table: Table,
+    *,
+    debias: Any,
+    bandwidth: Any,
+    cov_type: Any,
+    cov_kwds: Any,
+    start_params: Any,
+    maxiter: Any,
+    seed: Any,
+    progress: Any,
+) -> FactorOptions:
+    return FactorOptions(
+        covariance=covariances.read_covariance(cov_type, cov_kwds, prepared, table),
+        terms=read_terms(debias),
+        bandwidth=None if is_auto(bandwidth) else whole_number("bandwidth", bandwidth),
+        start_params=read_start(start_params, prepared.spec.names),
+        maxiter=None if maxiter is None else whole_number("maxiter", maxiter, 1),
+        seed=read_seed(seed),
+        progress=bool(progress),
+    )
+
+
+class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
     """One model on one prepared sample, with one set of options."""
 
+    title: ClassVar[str]
     default_maxiter = 500
 
-    def __init__(
-        self, prepared: Prepared, options: Options, tick: Callable[[], object] = lambda: None
-    ) -> None:
+    def __init__(self, prepared: Prepared, options: OptionsT, tick: Tick = no_tick) -> None:
         self.prepared, self.options, self.spec = prepared, options, prepared.spec
         self.n_factors, self.n_params = prepared.n_factors, len(prepared.spec.regressors)
         self.positions = prepared.sample.calendar.positions
@@ -74,7 +77,7 @@ class Estimator(ABC):
                 'The bias term "serial" needs strictly exogenous regressors. With a lagged outcome '
                 "and serially correlated errors no correction helps: add lags instead."
             )
-        if options.feedback == "implied" or not {"b1", "serial"} & set(options.terms):
+        if not options.has_bandwidth:
             return 0
         bandwidth = options.bandwidth
         if bandwidth is None:
@@ -84,8 +87,14 @@ class Estimator(ABC):
         return bandwidth
 
     @property
+    @abstractmethod
     def is_joint(self) -> bool:
-        return self.options.additive == "joint" or not self.n_factors
+        """Whether the additive effects are estimated with the rest, rather than projected out."""
+
+    @property
+    def fits_constant(self) -> bool:
+        """Whether an overall mean needs a coefficient, or centring the data has dealt with it."""
+        return bool(self.n_factors)
 
     @cached_property
     def problem(self) -> Problem:
@@ -95,7 +104,7 @@ class Estimator(ABC):
         if not self.is_joint:
             none = problem.known_factors[:, :0], problem.known_loadings[:, :0]
             return Problem(data, problem.weights, *none, problem.weighted)
-        if self.spec.mean and (self.n_factors or self.spec.family):
+        if self.spec.mean and self.fits_constant:
             data = np.concatenate([data, [problem.mask * self.prepared.row_scales[:, None]]])
         return replace(problem, data=data)
 
@@ -132,39 +141,78 @@ class Estimator(ABC):
     def factor_grid(self, solution: Solution) -> Array:
         """The grid in which factors are counted, zero on missing cells."""
 
+    @abstractmethod
+    def extras(self, uncorrected: Solution, final: Solution) -> ExtrasT: ...
+
+    @classmethod
+    @abstractmethod
+    def observed_count(cls, search: Search, options: OptionsT) -> int:
+        """The number of factors by `ic_observed`."""
+
+    @classmethod
+    @abstractmethod
+    def corrections(cls, fit: Any) -> list[str]:
+        """The bias terms that apply to a fit, among those asked for, in words."""
+
     @classmethod
     def fit(
-        cls, prepared: Prepared, options: Options, tick: Callable[[], object] = lambda: None
-    ) -> tuple[Prepared, Estimate]:
-        """The estimate, and the sample it belongs to."""
-        return prepared, cls(prepared, options, tick).run()
+        cls, prepared: Prepared, options: OptionsT, tick: Tick = no_tick
+    ) -> Fit[Self, OptionsT, ExtrasT]:
+        return cls(prepared, options, tick).run()
 
-    def extras(self, uncorrected: Solution, final: Solution) -> dict[str, Any]:
-        return {}
+    @classmethod
+    def candidate(cls, search: Search, n_factors: int, options: OptionsT) -> tuple[Self, Solution]:
+        estimator = cls(search.prepared(n_factors), options, search.tick)
+        return estimator, search.checked(estimator.solve())
+
+    @classmethod
+    def spectrum_grid(cls, search: Search, options: OptionsT) -> Array:
+        """The grid whose eigenvalues the spectral criteria read."""
+        estimator, solution = cls.candidate(search, search.bound, options)
+        return estimator.factor_grid(solution)
+
+    @classmethod
+    def describe(cls, fit: Any) -> Description:
+        return Description(
+            cls.title,
+            {
+                "Additive effects": fit.spec.effects_in_words,
+                "Bias corrections": ", ".join(cls.corrections(fit)) or "none",
+                "Covariance": fit.covariance.words + ", weighted" * fit.facts.weighted,
+                "Method": "newton",
+            },
+            {
+                "Factors (R)": f"{fit.n_factors}",
+                "Bandwidth": f"{fit.bandwidth}",
+                "Df residuals": f"{fit.facts.df_resid}",
+            },
+            {"n_factors": fit.n_factors, "bandwidth": fit.bandwidth, "method": "newton"},
+        )
+
+    def failure(self, solution: Solution) -> str:
+        """Why a solution cannot stand as a resampled estimate; empty where it can."""
+        return "" if solution.converged else "the solver did not converge"
 
     def correction(self, solution: Solution) -> Array:
         if self.options.terms and len(solution.params):
             return self.bias_terms(solution)
         return np.zeros((len(solution.params), len(TERMS)))
 
-    def covariance(self, uncorrected: Solution, final: Solution) -> dict[str, Any]:
-        """The fields of `Estimate` that depend on the choice of covariance."""
+    def covariance(self, uncorrected: Solution, final: Solution) -> CovarianceEstimate:
         sandwich = self.sandwich(uncorrected, final)
         sandwich = replace(sandwich, bread=sandwich.bread[: self.n_params])
-        found = covariances.compute(sandwich, self.options.covariance, self.prepared)
-        return dict(
-            zip(("covariance", "covariance_words", "covariance_warnings"), found, strict=True)
-        )
+        return covariances.compute(sandwich, self.options.covariance, self.prepared)
 
-    def with_covariance(self, estimate: Estimate) -> Estimate:
+    def with_covariance(self, fit: Fit[Any, OptionsT, ExtrasT]) -> Fit[Any, OptionsT, ExtrasT]:
         """The same estimate under this estimator's choice of covariance."""
-        return replace(estimate, **self.covariance(estimate.uncorrected, estimate.final))
+        covariance = self.covariance(fit.uncorrected, fit.final)
+        return replace(fit, options=self.options, covariance=covariance)
 
     def natural_starts(self) -> dict[str, Array | None]:
         """The starts that `check_starts` always tries."""
         return {"zero": np.zeros(self.n_params)}
 
-    def run(self, solution: Solution | None = None) -> Estimate:
+    def run(self, solution: Solution | None = None) -> Fit[Self, OptionsT, ExtrasT]:
         """The whole fit, or the rest of it where β̂ is given."""
         solution = self.solve() if solution is None else solution
         terms, ssr = self.correction(solution), self.ssr(solution)
@@ -175,8 +223,15 @@ class Estimator(ABC):
         covariance = self.covariance(solution, final)
         extras = self.extras(solution, final)
         self._note_limits(solution, final)
-        self._note_doubts(left, ssr, final.params, covariance["covariance"])
-        return Estimate(
+        self._note_doubts(left, ssr, final.params, covariance.matrix)
+        return Fit(
+            estimator=type(self),
+            options=self.options,
+            spec=self.spec,
+            facts=self.prepared.facts,
+            sample=self.prepared,
+            params=final.params[: self.n_params],
+            covariance=covariance,
             uncorrected=solution,
             final=final,
             bias_terms=terms[: self.n_params],
@@ -187,7 +242,6 @@ class Estimator(ABC):
             warnings=tuple(dict.fromkeys(self.warnings)),
             limits=tuple(dict.fromkeys(self.limits)),
             extras=extras,
-            **covariance,
         )
 
     def _note_limits(self, solution: Solution, final: Solution) -> None:
@@ -200,12 +254,6 @@ class Estimator(ABC):
             )
         elif not final.converged:
             self.limits.append("Fitting the factors at the corrected estimate did not converge.")
-        if not (solution.completion_converged and final.completion_converged):
-            name = "EM" if self.options.completion == "em" else "Soft-impute"
-            self.limits.append(
-                f"{name} stopped at its limit of 1,000 steps, so the estimates depend on that "
-                'limit. The least-squares minimum may not exist; method="newton" always has one.'
-            )
 
     def _note_doubts(self, left: Array, ssr: float, params: Array, covariance: Array) -> None:
         absorbed = left < NEARLY_ABSORBED * self.prepared.variation[1 : 1 + self.n_params]

@@ -1,36 +1,69 @@
 """Logit, probit and Poisson with interactive effects: solving and inference."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
 from ife.errors import OptionError, listing
-from ife.estimators.base import Estimate, Estimator
-from ife.estimators.options import Options
+from ife.estimators.counting import Search, misfit
+from ife.estimators.covariances import CovarianceEstimate
+from ife.estimators.factor import FactorEstimator, read_shared
+from ife.estimators.fit import Description, Fit, Tick, no_tick
+from ife.estimators.options import FactorOptions
 from ife.estimators.structure import Structure, build_structure
 from ife.inference.covariance import Sandwich
 from ife.inference.linearised import invert
 from ife.inference.nonlinear import LinearisedIndex
 from ife.inputs.prepared import Prepared
+from ife.panel.table import Table
 from ife.solvers import likelihood
 from ife.solvers.families import Family
 from ife.solvers.likelihood import IndexSolution, Likelihood
-from ife.solvers.problem import Array, Solution, inner
+from ife.solvers.problem import Array, Problem, Solution, inner
 
 
-class GLMEstimator(Estimator):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+@dataclass(frozen=True, kw_only=True)
+class GLMOptions(FactorOptions):
+    """The effects are always joint, and there is one solver."""
+
+
+@dataclass(frozen=True)
+class GLMExtras:
+    """Whether the likelihood has no maximum; and the log-likelihood of a perfect fit."""
+
+    separated: bool
+    saturated: float
+
+
+GLMFit = Fit["GLMEstimator", GLMOptions, GLMExtras]
+
+
+def log_likelihood(fit: GLMFit) -> float:
+    return fit.extras.saturated - fit.ssr / 2
+
+
+class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
+    title = "Interactive Fixed Effects GLM"
+
+    def __init__(self, prepared: Prepared, options: GLMOptions, tick: Tick = no_tick) -> None:
+        super().__init__(prepared, options, tick)
         self._latest: LinearisedIndex | None = None
         if "serial" in self.options.terms:
             raise OptionError('The bias term "serial" is for linear models. Leave it out.')
 
+    @classmethod
+    def read_options(cls, prepared: Prepared, table: Table, **shared: Any) -> GLMOptions:
+        return GLMOptions(**vars(read_shared(prepared, table, **shared)))
+
     @property
     def is_joint(self) -> bool:
+        return True
+
+    @property
+    def fits_constant(self) -> bool:
         return True
 
     @cached_property
@@ -55,8 +88,8 @@ class GLMEstimator(Estimator):
 
     @classmethod
     def fit(
-        cls, prepared: Prepared, options: Options, tick: Callable[[], object] = lambda: None
-    ) -> tuple[Prepared, Estimate]:
+        cls, prepared: Prepared, options: GLMOptions, tick: Tick = no_tick
+    ) -> Fit[Self, GLMOptions, GLMExtras]:
         """Without additive effects, only the fit can tell whether the factors predict a constant
         outcome perfectly. Such units and periods are dropped, and the fit is repeated."""
         while True:
@@ -68,7 +101,7 @@ class GLMEstimator(Estimator):
                 prepared.spec.family != "poisson", units, periods
             )
             if kept is sample or not prepared.n_factors:
-                return prepared, estimator.run(solution)
+                return estimator.run(solution)
             prepared = Prepared(prepared.spec, kept)
 
     def running_cells(self, solution: IndexSolution) -> Array:
@@ -105,12 +138,12 @@ class GLMEstimator(Estimator):
         fit = self.at(final)
         return self.sandwich_of(fit, invert(fit.information), fit.regressors)
 
-    def covariance(self, uncorrected: Solution, final: Solution) -> dict[str, Any]:
+    def covariance(self, uncorrected: Solution, final: Solution) -> CovarianceEstimate:
         """Perfectly predicted cells have no residual, which would make a diverging coefficient
         look precise. Its variance is raised so that its interval covers zero."""
         found, fit = super().covariance(uncorrected, final), self.at(final)
         diverging = fit.solution.diverging[fit.solution.diverging < self.n_params]
-        found["covariance"][diverging, diverging] += (10 * final.params[diverging]) ** 2
+        found.matrix[diverging, diverging] += (10 * final.params[diverging]) ** 2
         return found
 
     def structure(self, final: Solution) -> Structure:
@@ -147,7 +180,7 @@ class GLMEstimator(Estimator):
             residuals /= np.sqrt(np.where(squares > 0, squares, 1.0))
         return residuals
 
-    def extras(self, uncorrected: Solution, final: Solution) -> dict[str, Any]:
+    def extras(self, uncorrected: Solution, final: Solution) -> GLMExtras:
         assert isinstance(uncorrected, IndexSolution)
         running = self.running_cells(uncorrected)
         names = [self.spec.names[at] for at in uncorrected.diverging if at < self.n_params]
@@ -174,4 +207,43 @@ class GLMEstimator(Estimator):
         saturated = (
             0.0 if self.likelihood.family.is_binary else np.vdot(perfect, self.problem.weights)
         )
-        return {"separated": bool(len(uncorrected.running)), "saturated": float(saturated)}
+        return GLMExtras(bool(len(uncorrected.running)), float(saturated))
+
+    def failure(self, solution: Solution) -> str:
+        assert isinstance(solution, IndexSolution)
+        if len(solution.diverging):
+            return "a regressor predicts outcomes perfectly"
+        return super().failure(solution)
+
+    @classmethod
+    def spectrum_grid(cls, search: Search, options: GLMOptions) -> Array:
+        """Spare factors would separate the outcomes, so this is from a fit without any."""
+        estimator, solution = cls.candidate(search, 0, options)
+        return estimator.factor_grid(solution)
+
+    @classmethod
+    def observed_count(cls, search: Search, options: GLMOptions) -> int:
+        """Add a factor for as long as one would pay in a linear fit to the residuals."""
+        for count in range(search.bound):
+            estimator, solution = cls.candidate(search, count, options)
+            residuals = Problem.plain(estimator.factor_grid(solution)[None], estimator.problem.mask)
+            if not search.best([misfit(residuals, 0), misfit(residuals, 1)]):
+                return count
+        return search.bound
+
+    @classmethod
+    def corrections(cls, fit: GLMFit) -> list[str]:
+        has_own = fit.n_factors or fit.spec.unit_effects
+        applies = {
+            "b1": has_own and fit.bandwidth,
+            "b2": fit.n_factors or fit.spec.period_effects,
+            "b3": has_own,
+        }
+        return [term for term in fit.options.terms if applies[term] and fit.spec.names]
+
+    @classmethod
+    def describe(cls, fit: GLMFit) -> Description:
+        found = super().describe(fit)
+        found.statistics["Family"] = fit.spec.family
+        found.statistics["Log-likelihood"] = f"{log_likelihood(fit):.2f}"
+        return found

@@ -1,32 +1,68 @@
 """Minimum distance with interactive effects: both steps, and their inference."""
 
-from dataclasses import replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, stats
 
 from ife.errors import OptionError
-from ife.estimators import covariances
-from ife.estimators.base import Estimate
-from ife.estimators.linear import LinearEstimator
+from ife.estimators import covariances, least_squares
+from ife.estimators.counting import Search, misfit
+from ife.estimators.fit import Description, Fit, Tick, no_tick
+from ife.estimators.least_squares import LeastSquaresEstimator, LeastSquaresOptions
+from ife.estimators.linear import LinearEstimator, LinearOptions
+from ife.estimators.options import read_penalty
 from ife.inference.covariance import Sandwich
 from ife.inference.delta import wald
 from ife.inference.instruments import FirstStage
 from ife.inference.linearised import Linearised, invert
+from ife.inputs.arguments import one_of
+from ife.inputs.prepared import Prepared
+from ife.panel.table import Table
 from ife.solvers import minimum_distance
 from ife.solvers.minimum_distance import Equation
 from ife.solvers.problem import Array, Problem, Solution
 from ife.solvers.projection import project
 
+Weighting = Literal["2sls", "efficient", "identity"]
+
 # Staiger and Stock's rule of thumb for the first stage's F statistic.
 WEAK = 10.0
 
 
-class IVEstimator(LinearEstimator):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+@dataclass(frozen=True, kw_only=True)
+class IVOptions(LeastSquaresOptions):
+    weighting: str | np.ndarray = "2sls"
+
+    def for_least_squares(self) -> LinearOptions:
+        return LinearOptions(**{f.name: getattr(self, f.name) for f in fields(LeastSquaresOptions)})
+
+
+@dataclass(frozen=True)
+class IVExtras:
+    """The instruments' strength and validity.
+
+    Attributes:
+        first_stage: (J, 2). Each endogenous regressor's F statistic and partial R².
+        overidentification: Hansen's statistic; NaN where there is no spare instrument.
+        spare: How many more instruments there are than endogenous regressors.
+    """
+
+    first_stage: Array
+    overidentification: float
+    spare: int
+
+
+IVFit = Fit["IVEstimator", IVOptions, IVExtras]
+
+
+class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
+    title = "Interactive Fixed Effects IV Regression"
+
+    def __init__(self, prepared: Prepared, options: IVOptions, tick: Tick = no_tick) -> None:
+        super().__init__(prepared, options, tick)
         roles = [column.role for column in self.spec.regressors]
         self.endogenous = [at for at, role in enumerate(roles) if role == "endogenous"]
         self.exogenous = [
@@ -44,6 +80,17 @@ class IVEstimator(LinearEstimator):
                 f"`weighting` must be a symmetric positive definite {self.n_instruments} × "
                 f'{self.n_instruments} matrix, or one of "2sls", "efficient" and "identity".'
             )
+
+    @classmethod
+    def read_options(
+        cls, prepared: Prepared, table: Table, *, weighting: Any, penalty: Any, **shared: Any
+    ) -> IVOptions:
+        options = least_squares.read_shared(
+            prepared, table, penalty=read_penalty(penalty), **shared
+        )
+        if isinstance(weighting, str):
+            return IVOptions(**vars(options), weighting=one_of("weighting", weighting, Weighting))
+        return IVOptions(**vars(options), weighting=np.array(weighting, dtype=float, ndmin=2))
 
     @cached_property
     def equation(self) -> Equation:
@@ -69,7 +116,7 @@ class IVEstimator(LinearEstimator):
     def _instrument_covariance(self, stage: FirstStage, residuals: Array) -> Array:
         """The covariance of the instruments' coefficients in a regression on Q."""
         sandwich = self.sandwich_of(stage.fit, stage.partial, residuals)
-        return covariances.compute(sandwich, self.options.covariance, self.prepared)[0]
+        return covariances.compute(sandwich, self.options.covariance, self.prepared).matrix
 
     def _weighting(self, stage: FirstStage, rule: str | Array) -> Array:
         if not isinstance(rule, str):
@@ -133,14 +180,14 @@ class IVEstimator(LinearEstimator):
         stage = self.first_stage(uncorrected if self.is_joint else final)
         return self.sandwich_of(stage.fit, self._bread(stage), stage.fit.residuals)
 
-    def with_covariance(self, estimate: Estimate) -> Estimate:
+    def with_covariance(self, fit: IVFit) -> IVFit:
         if isinstance(self.options.weighting, str) and self.options.weighting == "efficient":
             raise OptionError(
                 'With weighting="efficient" the estimate itself depends on the covariance. Fit '
                 "again with the other cov_type."
             )
-        extras = self.extras(estimate.uncorrected, estimate.final)
-        return replace(super().with_covariance(estimate), extras=extras)
+        extras = self.extras(fit.uncorrected, fit.final)
+        return replace(super().with_covariance(fit), extras=extras)
 
     def _strength(self, stage: FirstStage, combination: Array) -> tuple[float, float]:
         """The first stage's F statistic and partial R²."""
@@ -171,7 +218,7 @@ class IVEstimator(LinearEstimator):
             strength, self._strength(self._first_stage(own, self._least_squares(own)), combination)
         )
 
-    def extras(self, uncorrected: Solution, final: Solution) -> dict[str, Any]:
+    def extras(self, uncorrected: Solution, final: Solution) -> IVExtras:
         stage = self.first_stage(uncorrected)
         spare = self.n_instruments - len(self.endogenous)
         strengths = [self._weaker_strength(stage, at) for at in range(len(self.endogenous))]
@@ -179,17 +226,50 @@ class IVEstimator(LinearEstimator):
         if spare:
             covariance = self._instrument_covariance(stage, stage.fit.residuals)
             statistic = stage.overidentification(self.bias_sums(stage.fit).sum(axis=1), covariance)
-        return {"first_stage": np.array(strengths), "overidentification": statistic, "spare": spare}
+        return IVExtras(np.array(strengths), statistic, spare)
 
     def anderson_rubin(self, value: float) -> float:
         """The corrected Wald statistic for π = 0, given the endogenous coefficient; χ²(M)."""
         problem = self.equation.auxiliary(np.array([value]))
         fit = Linearised(problem, self._least_squares(problem))
         partial = invert(fit.information)[len(self.exogenous) :]
-        gaps = fit.solution.params[len(self.exogenous) :] + partial @ self.bias_sums(fit).sum(
-            axis=1
-        )
+        bias = partial @ self.bias_sums(fit).sum(axis=1)
         sandwich = self.sandwich_of(fit, partial, fit.residuals)
-        return wald(gaps, covariances.compute(sandwich, self.options.covariance, self.prepared)[0])[
-            0
+        covariance = covariances.compute(sandwich, self.options.covariance, self.prepared)
+        return wald(fit.solution.params[len(self.exogenous) :] + bias, covariance.matrix)[0]
+
+    @classmethod
+    def observed_count(cls, search: Search, options: IVOptions) -> int:
+        """Count at the β̂ of a fit with a factor to spare, beginning with least squares' count.
+
+        Minimum distance does not minimise the SSR, so its own sums cannot be compared across R.
+        """
+        count = LinearEstimator.observed_count(search, options.for_least_squares())
+        while True:
+            fitted = min(count + 1, search.bound)
+            estimator, solution = cls.candidate(search, fitted, options)
+            gamma = replace(estimator.problem, data=estimator.factor_grid(solution)[None])
+            count = search.minimum(misfit(gamma, r) for r in range(search.bound + 1))
+            if count < fitted or fitted == search.bound:
+                return count
+
+    @classmethod
+    def describe(cls, fit: IVFit) -> Description:
+        spec, extras, rule = fit.spec, fit.extras, fit.options.weighting
+        strengths = dict(zip(spec.named("endogenous"), extras.first_stage[:, 0], strict=True))
+        listed = ", ".join(f"{name} {f:,.1f}" for name, f in strengths.items())
+        remarks = [
+            f"Instruments: {', '.join(spec.named('instrument'))}. Weighting: "
+            f"{'as given' if isinstance(rule, np.ndarray) else rule}. First-stage F: {listed}."
         ]
+        if df := extras.spare:
+            statistic = extras.overidentification
+            p_value = stats.chi2.sf(statistic, df)
+            remarks.append(f"Over-identification: chi2({df}) = {statistic:.2f}, p = {p_value:.3f}.")
+        weak = tuple(
+            f"The instruments are weak for {name} (F = {f:.1f}, under {WEAK:g}), so the "
+            "tests are unreliable. Use anderson_rubin(), or stronger instruments."
+            for name, f in strengths.items()
+            if not f >= WEAK
+        )
+        return replace(super().describe(fit), remarks=tuple(remarks), warnings=weak)

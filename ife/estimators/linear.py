@@ -1,21 +1,30 @@
-"""Least squares with interactive effects: choosing the solver, and the paper's inference."""
+"""The linear model: choosing the solver, and the paper's inference."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from ife.errors import OptionError, listing
-from ife.estimators.base import Estimator
-from ife.estimators.structure import Structure, build_structure
-from ife.inference import identification, implied
-from ife.inference.bias import bias_sums
+from ife.estimators import least_squares
+from ife.estimators.counting import Search
+from ife.estimators.fit import Description, Fit, Tick, no_tick
+from ife.estimators.least_squares import LeastSquaresEstimator, LeastSquaresOptions
+from ife.estimators.options import is_auto, read_penalty, read_threshold
+from ife.inference import implied
 from ife.inference.covariance import Sandwich, allowing_for_flatness
-from ife.inference.linearised import Linearised, invert
+from ife.inference.linearised import invert
+from ife.inputs.arguments import one_of
+from ife.inputs.prepared import Prepared
+from ife.panel.table import Table
 from ife.solvers import alternating, newton, nuclear, profile, threshold
-from ife.solvers.problem import Array, Problem, Solution
-from ife.solvers.projection import project
+from ife.solvers.problem import Array, Solution
 from ife.solvers.starts import nuclear_start
+
+Method = Literal["newton", "em", "soft-impute", "alternating", "nuclear"]
+Completion = Literal["em", "soft-impute"]
+Feedback = Literal["kernel", "implied"]
+Curvature = Literal["expected", "observed"]
 
 COMPLETING_SOLVERS = {
     "em": profile.solve,
@@ -26,25 +35,102 @@ COMPLETING_SOLVERS = {
 DEFAULT_MAXITER = {"alternating": 5000, "nuclear": 100}
 # A solver that stalls further than this many standard errors from a zero gradient has failed.
 STALLED = 1.0
+# Where the kernel correction's tests over-reject in the simulations: at this persistence, at the
+# lower one beside unit effects, and at any with at most this many periods per unit.
+HIGH_PERSISTENCE = 0.8
+HIGH_BESIDE_UNIT_EFFECTS = 0.5
+FEW_PERIODS = 20
 
 
-class LinearEstimator(Estimator):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        options = self.options
+@dataclass(frozen=True, kw_only=True)
+class LinearOptions(LeastSquaresOptions):
+    method: str = "newton"
+    completion: str = "em"
+    feedback: str = "kernel"
+    curvature: str = "expected"
+
+    @property
+    def has_bandwidth(self) -> bool:
+        return self.feedback == "kernel" and super().has_bandwidth
+
+    def uncorrected(self) -> Self:
+        return replace(self, terms=(), feedback="kernel")
+
+
+@dataclass(frozen=True)
+class LinearExtras:
+    """`has_root` is False where the implied correction has none, and takes the closest point."""
+
+    has_root: bool = True
+
+
+LinearFit = Fit["LinearEstimator", LinearOptions, LinearExtras]
+
+
+def _read_penalty(penalty: Any, method: str, completion: str) -> float | str | None:
+    is_default = penalty is None or is_auto(penalty)
+    if completion == "soft-impute":
+        return "plug-in" if is_default else read_threshold(penalty)
+    if method != "newton" and not is_default:
+        raise OptionError(
+            f"`penalty` has no meaning for method={method!r} with EM completion. It is τ for "
+            'method="newton", and the threshold ν for soft-impute.'
+        )
+    return read_penalty(penalty)
+
+
+class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
+    title = "Interactive Fixed Effects Regression"
+
+    def __init__(self, prepared: Prepared, options: LinearOptions, tick: Tick = no_tick) -> None:
+        super().__init__(prepared, options, tick)
         maxiter = options.maxiter or DEFAULT_MAXITER.get(options.method, self.default_maxiter)
         self.control = replace(self.control, maxiter=maxiter)
-        self._latest: Linearised | None = None
         self._implied: implied.ImpliedCorrection | None = None
-        if self.problem.weighted and (
-            options.method != "newton" or options.feedback == "implied" or "serial" in options.terms
-        ):
-            raise OptionError(
-                'Weights that vary within units need method="newton" and feedback="kernel", and '
-                'do not go with the bias term "serial". Use those, or one weight for each unit.'
-            )
+        if self.problem.weighted and (options.method != "newton" or options.feedback == "implied"):
+            raise OptionError(least_squares.CELL_WEIGHTS)
         if options.feedback == "implied":
             self._refuse_unless_autoregressive()
+
+    @classmethod
+    def read_options(
+        cls,
+        prepared: Prepared,
+        table: Table,
+        *,
+        method: Any,
+        completion: Any,
+        feedback: Any,
+        curvature: Any,
+        penalty: Any,
+        **shared: Any,
+    ) -> LinearOptions:
+        method = one_of("method", method, Method)
+        if completion is not None and method not in ("alternating", "nuclear", completion):
+            raise OptionError('`completion` goes with method="alternating" or method="nuclear".')
+        if method == "soft-impute":
+            completion = method
+        completion = one_of("completion", completion or "em", Completion)
+        penalty = _read_penalty(penalty, method, completion)
+        options = LinearOptions(
+            **vars(least_squares.read_shared(prepared, table, penalty=penalty, **shared)),
+            method=method,
+            completion=completion,
+            feedback=one_of("feedback", feedback, Feedback),
+            curvature=one_of("curvature", curvature, Curvature),
+        )
+        if options.additive == "joint" and method != "newton":
+            raise OptionError(least_squares.JOINT_NEEDS)
+        if options.curvature == "observed" and method != "newton":
+            raise OptionError('curvature="observed" needs method="newton".')
+        if options.feedback == "implied" and (
+            "b1" not in options.terms or options.bandwidth is not None
+        ):
+            raise OptionError(
+                'feedback="implied" is a form of the bias term b1, and has no bandwidth. Leave '
+                "`debias` and `bandwidth` at their defaults."
+            )
+        return options
 
     def _refuse_unless_autoregressive(self) -> None:
         spec = self.spec
@@ -57,43 +143,12 @@ class LinearEstimator(Estimator):
             )
         self.prepared.sample.calendar.require('feedback="implied"')
 
-    def at(self, solution: Solution) -> Linearised:
-        """Only the latest is kept, since each holds several grids."""
-        if self._latest is None or self._latest.solution is not solution:
-            self._latest = Linearised(self.problem, solution)
-        return self._latest
-
-    def minimum(self, problem: Problem, starts: list[Array | None]) -> Solution:
-        """Least squares by the default solver."""
-        if not self.n_factors:
-            n_units, n_periods = problem.weights.shape
-            return Solution(
-                problem.least_squares(), np.empty((n_units, 0)), np.empty((n_periods, 0))
-            )
-        penalty = self.options.penalty if isinstance(self.options.penalty, float) else None
-        return newton.solve(problem, self.n_factors, starts, penalty, self.control)
-
-    def starts(self, n_regressors: int) -> list[Array | None]:
-        """With lagged outcomes, a start at zero lets the factors absorb the dynamics."""
-        alone = self.spec.has_feedback or not n_regressors
-        return [None] if alone else [None, np.zeros(n_regressors)]
-
-    def natural_starts(self) -> dict[str, Array | None]:
-        starts = {
-            "nuclear norm": nuclear_start(self.problem),
-            "least squares": self.problem.least_squares(),
-        }
-        found = {name: start[: self.n_params] for name, start in starts.items()}
-        return {**found, **super().natural_starts()}
-
     def solve(self) -> Solution:
         problem, options = self.problem, self.options
-        start = None if options.start_params is None else self.padded(options.start_params)
         if not self.n_factors or options.method == "newton":
-            return self.minimum(
-                problem, self.starts(problem.n_regressors) if start is None else [start]
-            )
+            return super().solve()
 
+        start = None if options.start_params is None else self.padded(options.start_params)
         literal = options.method in ("em", "soft-impute")
         if start is None:
             start = profile.convex_start(problem) if literal else nuclear_start(problem, 1e-7)
@@ -122,10 +177,6 @@ class LinearEstimator(Estimator):
         variance = fit.ssr / self.prepared.df_resid + 1e-14 * self.prepared.facts.within_ss
         return float(np.sqrt(gradient @ invert(fit.information) @ gradient / variance))
 
-    def bias_sums(self, fit: Linearised) -> Array:
-        options = self.options
-        return bias_sums(fit, options.terms, options.xi, self.positions, self.bandwidth)
-
     def bias_terms(self, solution: Solution) -> Array:
         fit = self.at(solution)
         terms = invert(fit.information) @ self.bias_sums(fit)
@@ -145,21 +196,19 @@ class LinearEstimator(Estimator):
             terms[:, 0] = self._implied.params - start
         return terms
 
-    def extras(self, uncorrected: Solution, final: Solution) -> dict[str, Any]:
+    def extras(self, uncorrected: Solution, final: Solution) -> LinearExtras:
         if self._implied is None:
-            return {}
+            return LinearExtras()
         if not self._implied.has_root:
             self.warnings.append(
                 "The implied feedback correction has no root, as happens near a unit root. The "
                 "estimate is the closest point, and its standard errors are only a rough guide."
             )
-        return {"has_root": self._implied.has_root}
+        return LinearExtras(self._implied.has_root)
 
     def refit(self, solution: Solution, params: Array) -> Solution:
-        if not self.n_factors:
-            return replace(solution, params=params)
-        if self.options.method == "newton":
-            return newton.refit_factors(self.problem, solution, params, self.control)
+        if not self.n_factors or self.options.method == "newton":
+            return super().refit(solution, params)
         nu = solution.penalty if self.options.completion == "soft-impute" else None
         return profile.factors_at(self.problem, params, self.n_factors, nu)
 
@@ -177,51 +226,49 @@ class LinearEstimator(Estimator):
             bread = allowing_for_flatness(bread, newton.profile_hessian(self.problem, fit.solution))
         return self.sandwich_of(fit, bread, fit.residuals)
 
-    def sandwich_of(self, fit: Linearised, bread: Array, residuals: Array) -> Sandwich:
-        scores = self.problem.weigh(residuals)
-        variance = np.einsum("nt,nt->", scores, residuals) / self.prepared.df_resid
-        return Sandwich(bread, fit.regressors, scores, variance * fit.information)
-
-    def structure(self, final: Solution) -> Structure:
-        problem, params = self.problem, final.params
-        extra: tuple[Any, Any, float] = (0.0, 0.0, float(params[self.n_params :].sum()))
-        if self.n_factors and problem.has_effects:
-            component = Linearised(problem, final).component
-            shared = project(
-                component[None], problem.weights, problem.known_factors, problem.known_loadings
+    def _note_limits(self, solution: Solution, final: Solution) -> None:
+        super()._note_limits(solution, final)
+        if not (solution.completion_converged and final.completion_converged):
+            name = "EM" if self.options.completion == "em" else "Soft-impute"
+            self.limits.append(
+                f"{name} stopped at its limit of 1,000 steps, so the estimates depend on that "
+                'limit. The least-squares minimum may not exist; method="newton" always has one.'
             )
-            extra = (-shared.unit_coefficients[0], -shared.period_coefficients[0], 0.0)
-        combination = np.concatenate([[1.0], -params[: self.n_params]])
-        return build_structure(self.prepared, combination, final.loadings, final.factors, extra)
 
-    def factor_grid(self, solution: Solution) -> Array:
-        return self.problem.gamma(solution.params)
+    @classmethod
+    def observed_count(cls, search: Search, options: LinearOptions) -> int:
+        # Only the minimum matters here, and the default solver is the one that reaches it.
+        if options.method != "newton":
+            options = replace(options, method="newton", penalty=None, completion="em")
+        fits = (cls.candidate(search, r, options) for r in range(search.bound + 1))
+        return search.minimum(estimator.ssr(solution) for estimator, solution in fits)
 
-    def ssr(self, solution: Solution) -> float:
-        return self.at(solution).ssr
+    @classmethod
+    def corrections(cls, fit: LinearFit) -> list[str]:
+        has_own = fit.n_factors or fit.spec.unit_effects
+        is_implied = fit.options.feedback == "implied" and bool(has_own)
+        return ["b1 (implied)"] * is_implied + super().corrections(fit)
 
-    def unabsorbed(self, solution: Solution) -> Array:
-        fit = self.at(solution)
-        if self.n_factors and not fit.projection.converged:
-            self.limits.append("Projecting the factors out of the regressors stopped at its limit.")
-        self._warn_of_stand_ins(fit)
-        return np.diag(fit.information)
+    @classmethod
+    def risks(cls, fit: LinearFit) -> dict[str, str]:
+        spec, risks = fit.spec, super().risks(fit)
+        if "b1" in cls.corrections(fit) and spec.outcome_lags:
+            high = HIGH_BESIDE_UNIT_EFFECTS if spec.unit_effects else HIGH_PERSISTENCE
+            if spec.persistence(fit.params) >= high:
+                risks["high persistence"] = 'feedback="implied"'
+            elif fit.facts.nobs <= FEW_PERIODS * fit.facts.shape[0]:
+                risks["a lagged outcome on a short panel"] = 'feedback="implied"'
+        return risks
 
-    def _warn_of_stand_ins(self, fit: Linearised) -> None:
-        """A regressor that is itself a factor structure can take a factor's place unnoticed."""
-        variance = fit.ssr / self.prepared.df_resid
-        if not self.n_factors or not identification.has_idle_factor(fit, variance):
-            return
-        flags = identification.is_low_rank(self.problem, self.n_factors)[: self.n_params]
-        values = self.prepared.sample.values[1:]
-        names = [
-            name
-            for name, flag, column in zip(self.spec.names, flags, values, strict=False)
-            if flag and not np.isin(column, (0, 1)).all()
-        ]
-        if names:
-            self.warnings.append(
-                f"The factors all but absorb {listing(names)}, or the reverse: it has the form of "
-                "a factor structure itself, and one estimated factor is no stronger than noise. "
-                "Its coefficient may hold a factor's effect."
-            )
+    @classmethod
+    def describe(cls, fit: LinearFit) -> Description:
+        found, options = super().describe(fit), fit.options
+        found.settings["Method"] = found.rows["method"] = options.method
+        if options.completion == "soft-impute" and fit.n_factors:
+            found.settings["Method"] += f" (ν = {fit.uncorrected.penalty:.4g})"
+        if options.curvature == "observed":
+            weighted = ", weighted" * fit.facts.weighted
+            found.settings["Covariance"] = f"{fit.covariance.words}, observed curvature{weighted}"
+        if options.feedback == "implied":
+            found.statistics["Bandwidth"], found.rows["bandwidth"] = "none", "implied"
+        return found

@@ -5,7 +5,8 @@ from typing import Any, Literal
 
 from ife.errors import listing
 from ife.formula.terms import Term
-from ife.inference.dynamics import Lag
+from ife.inference.dynamics import Lag, lag_polynomial
+from ife.solvers.problem import Array
 
 Role = Literal["exogenous", "endogenous", "instrument"]
 
@@ -83,6 +84,17 @@ class Specification:
             for column in self.regressors
             if column.feedback == "outcome" and (column.source != self.outcome or column.order < 1)
         ]
+
+    @property
+    def outcome_lags(self) -> list[Lag]:
+        """The outcome's lags, where they alone make up a linear model's dynamics."""
+        return [] if self.family or self.irregular_feedback else self.lags_of(self.outcome)
+
+    def persistence(self, params: Array) -> float:
+        return float(lag_polynomial(params, self.outcome_lags).sum())
+
+    def named(self, role: Role) -> list[str]:
+        return [column.name for column in self.columns if column.role == role]
 
     @property
     def effects_in_words(self) -> str:

@@ -1,20 +1,20 @@
-"""What the three model classes share."""
+"""What the model classes share."""
 
 import inspect
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ife import runtime
-from ife.analysis.selection import AUTO_CRITERION, FactorSelection, choose_factors, select_factors
+from ife.analysis import selection
+from ife.analysis.selection import FactorSelection
 from ife.errors import FormulaError, IFEError, warn
-from ife.estimators.base import Estimator
-from ife.estimators.covariances import read_covariance
-from ife.estimators.options import Options, read_options
+from ife.estimators.factor import FactorEstimator
+from ife.estimators.fit import NO_DATA, AnyFit, Estimator, Fit, Tick
 from ife.formula.syntax import Parts, parse
 from ife.inputs import arrays
 from ife.inputs.arguments import refuse_unknown, whole_number
@@ -22,25 +22,27 @@ from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request, Source, callers_variables, read
 from ife.inputs.specification import Recipe, Specification
 from ife.models import storage
-from ife.models.results import PanelResults
+from ife.models.common_results import Results
 from ife.models.wrapper import PanelResultsWrapper
 from ife.panel.checks import count_blocks
 from ife.panel.sample import Sample
 from ife.panel.table import Table
 from ife.report import plots
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 class PanelModel(Model):
-    """A model with interactive effects on a checked sample.
+    """A model on a checked sample.
 
     Attributes:
         formula: The formula, also where the model was built from arrays.
         n_factors: R, or "auto".
     """
 
-    _kind: ClassVar[str]
     _estimator: ClassVar[type[Estimator]]
-    _results_class: ClassVar[type[PanelResults]]
+    _results_class: ClassVar[type[Results]]
     _takes_instruments: ClassVar[bool] = False
 
     @classmethod
@@ -76,9 +78,10 @@ class PanelModel(Model):
         return cls._from_text(formula, data, Request(unit, time, time_step, subset, weights))
 
     @staticmethod
-    def _arguments(function: Any) -> list[str]:
+    def _arguments(function: Any) -> dict[str, Any]:
+        """Each argument's default."""
         parameters = inspect.signature(function).parameters.values()
-        return [p.name for p in parameters if p.kind is not p.VAR_KEYWORD]
+        return {p.name: p.default for p in parameters if p.kind is not p.VAR_KEYWORD}
 
     @classmethod
     def _from_text(cls, formula: str, data: Any, request: Request, family: str = "") -> Self:
@@ -154,15 +157,16 @@ class PanelModel(Model):
             self.endog = self.exog = None
 
     @property
-    def _prepared(self) -> Prepared:
+    def prepared(self) -> Prepared:
+        """The sample on its grid, for this package's own functions. It may change."""
         if self._prepared_or_none is None:
-            raise IFEError("This needs the data, which remove_data() removed. Fit the model again.")
+            raise IFEError(NO_DATA)
         return self._prepared_or_none
 
     @property
     def _index(self) -> pd.Index:
         """The labels of all the user's rows."""
-        assert self._prepared and self._source
+        assert self.prepared and self._source
         return self._source.index
 
     @property
@@ -181,61 +185,71 @@ class PanelModel(Model):
             model._attach(prepared.spec, self._recipe, prepared, self._source, self._table_or_none)
         return model
 
-    def _state(self) -> dict[str, Any]:
-        sample = self._prepared_or_none and self._prepared.sample
-        return {
+    def _reduce(self, fit: AnyFit | None) -> tuple[Any, ...]:
+        sample = self._prepared_or_none and self.prepared.sample
+        state = {
             "spec": self._spec,
             "recipe": self._recipe,
             "sample": sample,
             "source": self._source,
         }
+        return storage.reduce(type(self), state, fit)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return storage.reduce(self._kind, self._state(), None)
+        return self._reduce(None)
 
     @classmethod
-    def _restore(
-        cls, spec: Specification, recipe: Recipe, sample: Sample | None, source: Source | None
-    ) -> Self:
-        model = cls.__new__(cls)
-        model._attach(spec, recipe, None if sample is None else Prepared(spec, sample), source)
-        return model
+    def from_saved(cls, state: dict[str, Any], found: dict[str, Any] | None) -> Any:
+        """The model, or its results, from what `storage` kept. Users call `load`."""
+        model, spec, sample = cls.__new__(cls), state["spec"], state["sample"]
+        prepared = None if sample is None else Prepared(spec, sample)
+        model._attach(spec, state["recipe"], prepared, state["source"])
+        if found is None:
+            return model
+        return model._results_from(Fit(estimator=cls._estimator, sample=prepared, **found))
 
-    def _results_from(self, **fields: Any) -> PanelResultsWrapper:
-        return PanelResultsWrapper(self._results_class(self, **fields))
+    def _results_from(self, fit: AnyFit) -> Any:
+        return PanelResultsWrapper(self._results_class(self, fit))
 
-    def _options(self, arguments: Mapping[str, Any]) -> Options:
-        """Check the arguments of `fit`."""
-        given = {key: value for key, value in arguments.items() if key not in ("self", "unknown")}
-        given |= arguments.get("unknown", {})
-        refuse_unknown(given, self._arguments(self.fit), "fit")
-        covariance = read_covariance(
-            given.pop("cov_type", "robust"),
-            given.pop("cov_kwds", None),
-            self._prepared,
-            self._table,
-        )
-        return read_options(self._spec.names, covariance, **given)
+    def _options(self, arguments: dict[str, Any]) -> Any:
+        """Check some or all of the arguments of `fit`."""
+        defaults = self._arguments(self.fit)
+        refuse_unknown(arguments, defaults, "fit")
+        return self._estimator.read_options(self.prepared, self._table, **defaults | arguments)
 
-    def _fit(self, options: Options) -> Any:
-        prepared, selection = self._prepared, ""
+    def _estimate(self, options: Any, tick: Tick) -> AnyFit:
+        return self._estimator.fit(self.prepared, options, tick)
+
+    def _fit(self, **arguments: Any) -> Any:
+        options = self._options(arguments)
         with (
-            runtime.blas_threads(prepared.sample.mask.size),
+            runtime.blas_threads(self.prepared.sample.mask.size),
             runtime.progress_bar(options.progress, "Fitting", "steps") as bar,
         ):
-            if self.n_factors == "auto":
-                count, bound = choose_factors(self._estimator, prepared, options, bar.update)
-                selection = f"{AUTO_CRITERION}, from 0 to {bound}"
-                prepared = prepared.with_factors(count)
-                if count == bound:
-                    warn(f"factors(auto) chose its upper bound, {bound}. See select_factors().")
-            prepared, estimate = self._estimator.fit(prepared, options, bar.update)
-        model = self if prepared is self._prepared else self._derive(prepared)
-        results = model._results_from(
-            facts=prepared.facts, options=options, estimate=estimate, selection=selection
-        )
-        results._warn()
-        return results
+            fit = self._estimate(options, bar.update)
+        for message in fit.limits:
+            warn(message, ConvergenceWarning)
+        for message in fit.warnings + fit.covariance.warnings + fit.description.warnings:
+            warn(message)
+        model = self if fit.sample is self.prepared else self._derive(fit.sample)
+        return model._results_from(fit)
+
+    def plot_missing(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot which cells of the panel are observed; takes and returns matplotlib axes."""
+        sample = self.prepared.sample
+        periods = sample.calendar.labels.rename(self._spec.time)
+        return plots.missing_pattern(pd.DataFrame(sample.mask, sample.unit_labels, periods), ax)
+
+
+class FactorModel(PanelModel):
+    """A regression whose factors are estimated, and can be counted."""
+
+    _estimator: ClassVar[type[FactorEstimator]]
+
+    def _estimate(self, options: Any, tick: Tick) -> AnyFit:
+        if isinstance(self.n_factors, str):
+            return selection.fit_with_chosen_factors(self._estimator, self.prepared, options, tick)
+        return super()._estimate(options, tick)
 
     def select_factors(
         self, max_factors: int | None = None, *, ic_observed: bool = True, **options: Any
@@ -247,19 +261,20 @@ class PanelModel(Model):
                 ⌈12 (min(N̄, T̄) / 100)^¼⌉, or as many as the panel can carry.
             ic_observed: False skips that criterion, which takes one fit for each count.
             **options: As for `fit`.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.datasets.simulate_panel()
+            >>> model = ife.IFE.from_formula("y ~ D + L(y,1:2) | country + year", data)
+            >>> int(model.select_factors(3).counts["ic_observed"])
+            1
         """
         bound = None if max_factors is None else whole_number("max_factors", max_factors, 1)
         checked = self._options(options)
         with (
-            runtime.blas_threads(self._prepared.sample.mask.size),
+            runtime.blas_threads(self.prepared.sample.mask.size),
             runtime.progress_bar(checked.progress, "Counting factors", "steps") as bar,
         ):
-            return select_factors(
-                self._estimator, self._prepared, checked, bound, ic_observed, bar.update
+            return selection.select_factors(
+                self._estimator, self.prepared, checked, bound, ic_observed, bar.update
             )
-
-    def plot_missing(self, ax: Any = None) -> Any:
-        """Plot which cells of the panel are observed; takes and returns matplotlib axes."""
-        sample = self._prepared.sample
-        periods = sample.calendar.labels.rename(self._spec.time)
-        return plots.missing_pattern(pd.DataFrame(sample.mask, sample.unit_labels, periods), ax)

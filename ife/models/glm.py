@@ -1,26 +1,22 @@
 """Binary and count outcomes with interactive fixed effects."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
-from ife.analysis import effects
-from ife.errors import DataError, OptionError, warn
-from ife.estimators import covariances
-from ife.estimators.glm import GLMEstimator
+from ife.analysis.partial_effects import PartialEffects, average_partial_effects
+from ife.errors import DataError, OptionError
+from ife.estimators.glm import GLMEstimator, GLMFit, log_likelihood
 from ife.estimators.options import CovType
-from ife.inference.nonlinear import partial_effects
 from ife.inputs.arguments import one_of, refuse_unknown
 from ife.inputs.reading import Request
 from ife.inputs.specification import Specification
-from ife.models.base import PanelModel
+from ife.models.base import FactorModel
 from ife.models.results import PanelResults
 from ife.panel.sample import Sample
 from ife.panel.table import Table
-from ife.report.layout import Displayed, Layout, from_frame
 from ife.solvers.families import Family, Name
 from ife.solvers.problem import Array
 
@@ -51,52 +47,10 @@ def _offsets(offset: Any, exposure: Any, family: str) -> dict[str, Any]:
     return {k: v for k, v in {"offset": offset, "exposure": exposure}.items() if v is not None}
 
 
-@dataclass(frozen=True, repr=False)
-class PartialEffects(Displayed):
-    """Average partial effects, with the members of statsmodels' marginal effects.
-
-    Attributes:
-        margeff: The effects, corrected where the fit is.
-        margeff_cov: Their covariance, given the sample's regressors, effects and factors.
-        discrete: The regressors that were moved from 0 to 1.
-    """
-
-    margeff: pd.Series
-    margeff_cov: pd.DataFrame
-    discrete: tuple[str, ...]
-
-    @property
-    def margeff_se(self) -> pd.Series:
-        return pd.Series(np.sqrt(np.diag(self.margeff_cov)), self.margeff.index)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        return self.summary_frame()["z"]
-
-    @property
-    def pvalues(self) -> pd.Series:
-        return self.summary_frame()["p_value"]
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        return effects.bounds(self.summary_frame(alpha))
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects with their tests and intervals."""
-        estimates, errors = self.margeff.to_numpy(), self.margeff_se.to_numpy()
-        return effects.inference_frame(estimates, errors, self.margeff.index, alpha)
-
-    def summary(self) -> Self:
-        return self
-
-    def layout(self) -> Layout:
-        notes = [f"From 0 to 1: {', '.join(self.discrete)}."] * bool(self.discrete)
-        return from_frame(self.summary_frame(), "Average partial effects", notes)
-
-
 class IFEGLMResults(PanelResults):
     """The results of `IFEGLM.fit`. Effects, factors and loadings are on the scale of the index."""
 
-    _title = "Interactive Fixed Effects GLM"
+    _fit: GLMFit
 
     @property
     def deviance(self) -> float:
@@ -106,18 +60,15 @@ class IFEGLMResults(PanelResults):
     @property
     def llf(self) -> float:
         """The log-likelihood at the uncorrected estimate."""
-        return self._estimate.extras["saturated"] - self.deviance / 2
+        return log_likelihood(self._fit)
 
     @property
     def separated(self) -> bool:
         """Whether the likelihood has no maximum, so that a ridge keeps the estimate finite."""
-        return self._estimate.extras["separated"]
+        return self._fit.extras.separated
 
     def _mean(self, index: Array) -> Array:
-        return Family(self._spec.family).mean(index)
-
-    def _fit_statistics(self) -> dict[str, str]:
-        return {"Family": self._spec.family, "Log-likelihood": f"{self.llf:.2f}"}
+        return Family(self._fit.spec.family).mean(index)
 
     def predict(
         self,
@@ -149,40 +100,21 @@ class IFEGLMResults(PanelResults):
             method: Only "dydx".
             dummy: Whether a regressor of zeros and ones moves from 0 to 1, or by a little. A
                 category is compared with the omitted one.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.simulation.Nonlinear("poisson").draw()
+            >>> formula = "y ~ x + D | unit + period | factors(1)"
+            >>> res = ife.IFEGLM.from_formula(formula, data, family="poisson").fit()
+            >>> res.get_margeff().discrete
+            ('D',)
         """
         one_of("at", at, ("overall",))
         one_of("method", method, ("dydx",))
-        prepared, names, options = self.model._prepared, self._spec.names, self._options
-        if not names:
-            raise OptionError("The model has no regressors, and so no partial effects.")
-        estimator = GLMEstimator(prepared, options)
-        fit, values = estimator.at(self._estimate.final), prepared.sample.values[1:]
-        is_discrete = np.array([dummy and np.isin(column, (0, 1)).all() for column in values])
-        terms, families = np.array([column.term for column in self._spec.regressors]), []
-        for own, term in enumerate(terms):
-            siblings = np.flatnonzero((terms == term) & is_discrete).tolist()
-            exclusive = values[siblings].sum(axis=0).max() <= 1
-            families.append((siblings if exclusive else [own]) if is_discrete[own] else [])
-        if len(fit.solution.diverging):
-            warn("A regressor predicts some outcomes perfectly; its effect has no valid test.")
-        effects.warn_if_columns_share_data(self._spec)
-        estimates, design = partial_effects(
-            fit,
-            prepared.sample.grid(values),
-            families,
-            options.terms,
-            estimator.positions,
-            self.bandwidth,
-        )
-        sandwich = estimator.sandwich_of(fit, np.eye(len(names)), design)
-        covariance = covariances.compute(sandwich, options.covariance, prepared)[0]
-        discrete = tuple(np.compress(is_discrete, names).tolist())
-        return PartialEffects(
-            pd.Series(estimates, names), pd.DataFrame(covariance, names, names), discrete
-        )
+        return average_partial_effects(self._fit, dummy)
 
 
-class IFEGLM(PanelModel):
+class IFEGLM(FactorModel):
     """Logit, probit or Poisson, with x_it′β + additive effects + λ_i′f_t as the index.
 
     Additive effects are always estimated jointly. Poisson takes any outcome that is not negative.
@@ -194,11 +126,18 @@ class IFEGLM(PanelModel):
         offset: Added to the index: a column's name, or one value per row.
         exposure: For Poisson; its logarithm is added to the index.
 
+    Examples:
+        >>> import ife
+        >>> data = ife.simulation.Nonlinear("poisson").draw()
+        >>> formula = "y ~ x + D | unit + period | factors(1)"
+        >>> res = ife.IFEGLM.from_formula(formula, data, family="poisson").fit()
+        >>> list(res.params.index)
+        ['x', 'D']
+
     References:
         Chen, Fernández-Val and Weidner (2021), Journal of Econometrics 220(2).
     """
 
-    _kind = "IFEGLM"
     _estimator = GLMEstimator
     _results_class = IFEGLMResults
 
@@ -276,4 +215,14 @@ class IFEGLM(PanelModel):
 
         Here b₂ is the bias from the periods' parameters, and b₃ that from the units'.
         """
-        return self._fit(self._options(locals()))
+        return self._fit(
+            debias=debias,
+            bandwidth=bandwidth,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            start_params=start_params,
+            maxiter=maxiter,
+            seed=seed,
+            progress=progress,
+            **unknown,
+        )

@@ -3,33 +3,23 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
-from scipy import stats
 
-from ife import runtime
-from ife.analysis import effects
-from ife.errors import DataError, OptionError, listing, warn
-from ife.estimators.iv import WEAK, IVEstimator
-from ife.estimators.options import Additive, CovType, Weighting, Xi
-from ife.inference.instruments import accepted_intervals
+from ife.analysis import instruments as instrumented
+from ife.errors import DataError, listing
+from ife.estimators.iv import IVEstimator, IVFit, Weighting
+from ife.estimators.least_squares import Additive, Xi
+from ife.estimators.options import CovType
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request
-from ife.models.base import PanelModel
+from ife.models.base import FactorModel
 from ife.models.linear import LeastSquaresResults
-
-
-def _chi_squared(statistic: float, df: int) -> pd.Series:
-    return pd.Series({"statistic": statistic, "df": df, "p_value": stats.chi2.sf(statistic, df)})
 
 
 class IFEIVResults(LeastSquaresResults):
     """The results of `IFEIV.fit`."""
 
-    _title = "Interactive Fixed Effects IV Regression"
-
-    def _named(self, role: str) -> list[str]:
-        return [column.name for column in self._spec.columns if column.role == role]
+    _fit: IVFit
 
     @property
     def first_stage(self) -> pd.DataFrame:
@@ -38,82 +28,34 @@ class IFEIVResults(LeastSquaresResults):
         With several, each is conditional on the others (Sanderson and Windmeijer). The F statistic
         uses the fit's covariance.
         """
-        extras = self._estimate.extras
-        frame = pd.DataFrame(
-            extras["first_stage"], self._named("endogenous"), ["f_stat", "partial_r2"]
-        )
-        df = extras["spare"] + 1
-        return frame.assign(df=df, p_value=stats.chi2.sf(df * frame["f_stat"], df))
+        return instrumented.first_stage(self._fit)
 
     def overidentification(self) -> pd.Series:
         """Hansen's test that all instruments are valid, with the bias taken out of the moments."""
-        statistic, df = self._estimate.extras["overidentification"], self._estimate.extras["spare"]
-        if not df:
-            raise OptionError(
-                "The model is exactly identified, so there is nothing to test. That needs more "
-                "instruments than endogenous regressors."
-            )
-        return _chi_squared(statistic, df)
-
-    def _single_endogenous(self) -> tuple[IVEstimator, str]:
-        names = self._named("endogenous")
-        if len(names) != 1:
-            raise OptionError(
-                f"Anderson–Rubin is for one endogenous regressor, not {listing(names)}."
-            )
-        return IVEstimator(self.model._prepared, self._options), names[0]
+        return instrumented.overidentification(self._fit)
 
     def anderson_rubin_test(self, value: float = 0.0) -> pd.Series:
         """Test that the single endogenous coefficient is `value`, however weak the instruments."""
-        estimator = self._single_endogenous()[0]
-        return _chi_squared(estimator.anderson_rubin(value), estimator.n_instruments)
+        return instrumented.anderson_rubin_test(self._fit, value)
 
     def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
         """The confidence set for a single endogenous coefficient that survives weak instruments.
 
         It has one row for each interval: usually one. Weak instruments can make it unbounded, and
         invalid ones empty.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.simulation.Instrumented(n_units=50, n_periods=30).draw()
+            >>> formula = "y ~ x + [w ~ z1 + z2] | unit + period | factors(1)"
+            >>> res = ife.IFEIV.from_formula(formula, data).fit()
+            >>> list(res.anderson_rubin().columns)
+            ['ci_lower', 'ci_upper']
         """
-        effects.check_alpha(alpha)
-        estimator, name = self._single_endogenous()
-        at, critical = self._spec.names.index(name), stats.chi2.isf(alpha, estimator.n_instruments)
-        with runtime.blas_threads(self.n_units * self.n_periods):
-            intervals = accepted_intervals(
-                lambda value: estimator.anderson_rubin(value) - critical,
-                self.params[at],
-                self.bse[at],
-            )
-        if not intervals:
-            warn("The Anderson–Rubin set is empty: no coefficient makes the instruments valid.")
-        return pd.DataFrame(intervals, [name] * len(intervals), ["ci_lower", "ci_upper"], float)
-
-    def _weak_instruments(self) -> list[str]:
-        weak = self.first_stage["f_stat"].loc[lambda f: ~(f >= WEAK)]
-        return [
-            f"The instruments are weak for {name} (F = {statistic:.1f}, under {WEAK:g}), so the "
-            "tests are unreliable. Use anderson_rubin(), or stronger instruments."
-            for name, statistic in weak.items()
-        ]
-
-    def _warn(self) -> None:
-        super()._warn()
-        for message in self._weak_instruments():
-            warn(message)
-
-    def _own_notes(self) -> list[str]:
-        rule = self._options.weighting
-        strengths = ", ".join(f"{n} {f:,.1f}" for n, f in self.first_stage["f_stat"].items())
-        notes = [
-            f"Instruments: {', '.join(self._named('instrument'))}. Weighting: "
-            f"{'as given' if isinstance(rule, np.ndarray) else rule}. First-stage F: {strengths}."
-        ]
-        if self._estimate.extras["spare"]:
-            statistic, df, p_value = self.overidentification()
-            notes.append(f"Over-identification: chi2({df:g}) = {statistic:.2f}, p = {p_value:.3f}.")
-        return notes + self._weak_instruments()
+        return instrumented.anderson_rubin(self._fit, alpha)
 
 
-class IFEIV(PanelModel):
+class IFEIV(FactorModel):
     """The linear model with endogenous regressors, by minimum distance.
 
     The formula is `y ~ x + [w ~ z1 + z2] | unit + time | factors(1)`. The constructor's arguments
@@ -123,12 +65,19 @@ class IFEIV(PanelModel):
         endogenous: The endogenous regressors, (n, J).
         instruments: The excluded instruments, (n, M), with M ≥ J.
 
+    Examples:
+        >>> import ife
+        >>> data = ife.simulation.Instrumented(n_units=50, n_periods=30).draw()
+        >>> formula = "y ~ x + [w ~ z1 + z2] | unit + period | factors(1)"
+        >>> res = ife.IFEIV.from_formula(formula, data).fit()
+        >>> list(res.first_stage.index)
+        ['w']
+
     References:
         Moon and Weidner (2017), Econometric Theory 33(1); Moon, Shum and Weidner (2018), Journal of
         Econometrics 206(2).
     """
 
-    _kind = "IFEIV"
     _estimator = IVEstimator
     _results_class = IFEIVResults
     _takes_instruments = True
@@ -154,15 +103,12 @@ class IFEIV(PanelModel):
         )
 
     def _check_prepared(self, prepared: Prepared) -> None:
-        endogenous, instruments = (
-            [column.name for column in prepared.spec.columns if column.role == role]
-            for role in ("endogenous", "instrument")
-        )
+        endogenous, excluded = prepared.spec.named("endogenous"), prepared.spec.named("instrument")
         if not endogenous:
             raise DataError("No endogenous regressor is left. Check its column, or use IFE.")
-        if len(instruments) < len(endogenous):
+        if len(excluded) < len(endogenous):
             raise DataError(
-                f"Too few instruments: {len(instruments)} usable ({listing(instruments)}) "
+                f"Too few instruments: {len(excluded)} usable ({listing(excluded)}) "
                 f"for {len(endogenous)} endogenous regressors ({listing(endogenous)}). Add "
                 "instruments that vary apart from the effects and the other regressors."
             )
@@ -191,4 +137,18 @@ class IFEIV(PanelModel):
                 squares without factors; "efficient" is the inverse of their covariance under
                 `cov_type`; "identity"; or an M × M matrix.
         """
-        return self._fit(self._options(locals()))
+        return self._fit(
+            weighting=weighting,
+            debias=debias,
+            bandwidth=bandwidth,
+            additive=additive,
+            xi=xi,
+            penalty=penalty,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            start_params=start_params,
+            maxiter=maxiter,
+            seed=seed,
+            progress=progress,
+            **unknown,
+        )

@@ -7,10 +7,18 @@ from typing import Any, Literal
 import pandas as pd
 
 from ife.analysis import diagnostics
-from ife.estimators.linear import LinearEstimator
-from ife.estimators.options import Additive, Completion, CovType, Curvature, Feedback, Method, Xi
+from ife.estimators.least_squares import Additive, Xi, rsquared
+from ife.estimators.linear import (
+    Completion,
+    Curvature,
+    Feedback,
+    LinearEstimator,
+    LinearFit,
+    Method,
+)
+from ife.estimators.options import CovType
 from ife.inputs.reading import Request
-from ife.models.base import PanelModel
+from ife.models.base import FactorModel
 from ife.models.results import PanelResults
 
 
@@ -20,8 +28,8 @@ class LeastSquaresResults(PanelResults):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.scale = self.ssr / self.df_resid
-        self.cov_params_default = self._estimate.covariance
-        self.normalized_cov_params = self._estimate.covariance / (self.scale or 1.0)
+        self.cov_params_default = self._fit.covariance.matrix
+        self.normalized_cov_params = self._fit.covariance.matrix / (self.scale or 1.0)
 
     @property
     def llf(self) -> float:
@@ -31,32 +39,28 @@ class LeastSquaresResults(PanelResults):
     @property
     def rsquared(self) -> float:
         """The share of the outcome's variance that regressors, effects and factors explain."""
-        return 1 - self.ssr / self._facts.total_ss if self._facts.total_ss else float("nan")
+        return rsquared(self._fit)
 
     @property
     def rsquared_within(self) -> float:
         """The share that regressors and factors explain of what the additive effects leave."""
-        return 1 - self.ssr / self._facts.within_ss if self._facts.within_ss else float("nan")
+        return rsquared(self._fit, within=True)
 
     @property
     def rsquared_adj(self) -> float:
         """`rsquared`, adjusted for all parameters, the incidental ones included."""
         return 1 - (1 - self.rsquared) * (self.nobs - 1) / self.df_resid
 
-    def _fit_statistics(self) -> dict[str, str]:
-        return {
-            "R-squared (within)": f"{self.rsquared_within:.4f}",
-            "R-squared (overall)": f"{self.rsquared:.4f}",
-        }
-
 
 class IFEResults(LeastSquaresResults):
     """The results of `IFE.fit`."""
 
+    _fit: LinearFit
+
     @property
     def has_root(self) -> bool:
         """False where the implied feedback correction has no root, and takes the closest point."""
-        return self._estimate.extras.get("has_root", True)
+        return self._fit.extras.has_root
 
     def diagnostics(self, seed: int = 0, reps: int = 99) -> pd.DataFrame:
         """Tests of cross-sectional dependence, of serial correlation, and of additive effects.
@@ -68,11 +72,19 @@ class IFEResults(LeastSquaresResults):
         Args:
             seed: For the random signs of the first test, and for the bootstrap.
             reps: With lagged outcomes, the last test takes this many bootstrap fits.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.datasets.simulate_panel()
+            >>> formula = "y ~ D + L(y,1:2) | country + year | factors(1)"
+            >>> res = ife.IFE.from_formula(formula, data).fit()
+            >>> res.diagnostics(reps=19).index[2]
+            'serial_correlation'
         """
-        return diagnostics.diagnose(self, seed, reps)
+        return diagnostics.diagnose(self._fit, seed, reps)
 
 
-class IFE(PanelModel):
+class IFE(FactorModel):
     """The model y_it = x_it′β + additive effects + λ_i′f_t + e_it, on any panel.
 
     Most users start from `IFE.from_formula`. The constructor takes one row per observed cell.
@@ -87,11 +99,18 @@ class IFE(PanelModel):
         time_step: As for `from_formula`.
         weights: One weight per row.
 
+    Examples:
+        >>> import ife
+        >>> data = ife.datasets.simulate_panel()
+        >>> formula = "y ~ D + L(y,1:2) | country + year | factors(1)"
+        >>> res = ife.IFE.from_formula(formula, data).fit()
+        >>> list(res.params.index)
+        ['D', 'L(y,1)', 'L(y,2)']
+
     References:
         Czarnowske and Stammann, arXiv:2004.03414; Bai (2009); Moon and Weidner (2017).
     """
 
-    _kind = "IFE"
     _estimator = LinearEstimator
     _results_class = IFEResults
 
@@ -161,4 +180,21 @@ class IFE(PanelModel):
             seed: For the choice of ν and for parallel analysis.
             progress: Whether to show a progress bar once a fit has run for three seconds.
         """
-        return self._fit(self._options(locals()))
+        return self._fit(
+            method=method,
+            debias=debias,
+            bandwidth=bandwidth,
+            additive=additive,
+            feedback=feedback,
+            xi=xi,
+            penalty=penalty,
+            completion=completion,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            curvature=curvature,
+            start_params=start_params,
+            maxiter=maxiter,
+            seed=seed,
+            progress=progress,
+            **unknown,
+        )

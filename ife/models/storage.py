@@ -8,8 +8,10 @@ default. Any other change needs a new `FORMAT` and an entry in `MIGRATIONS`.
 import dataclasses
 import datetime
 import importlib
+import pkgutil
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,33 +19,35 @@ import pandas as pd
 
 from ife._version import __version__
 from ife.errors import IFEError
+from ife.estimators.fit import AnyFit
+from ife.models import migrations
+from ife.models.migrations import TAG
 
-FORMAT = 1
+FORMAT = 2
 # Each takes a state of that format to the next one.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: migrations.split_options}
 
-# Where each saved class lives today.
-HOMES = {
-    "Calendar": "ife.panel.calendar",
-    "Column": "ife.inputs.specification",
-    "Covariance": "ife.estimators.options",
-    "Estimate": "ife.estimators.base",
-    "Facts": "ife.inputs.prepared",
-    "IndexSolution": "ife.solvers.likelihood",
-    "Options": "ife.estimators.options",
-    "Recipe": "ife.inputs.specification",
-    "Sample": "ife.panel.sample",
-    "Solution": "ife.solvers.problem",
-    "Source": "ife.inputs.reading",
-    "Specification": "ife.inputs.specification",
-    "Structure": "ife.estimators.structure",
-    "Term": "ife.formula.terms",
-    "IFE": "ife.models.linear",
-    "IFEIV": "ife.models.iv",
-    "IFEGLM": "ife.models.glm",
-}
-TAG = "__saved__"
+# A class of these folders is saved by its name alone, so it can move between them.
+FOLDERS = ("formula", "panel", "solvers", "inputs", "estimators", "models")
 PLAIN = (str, bytes, int, float, np.generic, np.ndarray, range, datetime.date, datetime.timedelta)
+
+
+def own_classes() -> Iterator[type]:
+    for folder in FOLDERS:
+        package = importlib.import_module(f"ife.{folder}")
+        for _, name, _ in pkgutil.iter_modules(package.__path__, f"ife.{folder}."):
+            for key, item in vars(importlib.import_module(name)).items():
+                if isinstance(item, type) and item.__module__ == name and key[0] != "_":
+                    yield item
+
+
+@cache
+def _classes() -> dict[str, Any]:
+    return {
+        kind.__name__: kind
+        for kind in own_classes()
+        if dataclasses.is_dataclass(kind) or hasattr(kind, "from_saved")
+    }
 
 
 def _encode_index(index: pd.Index) -> dict[str, Any]:
@@ -85,7 +89,7 @@ def _decode_index(saved: dict[str, Any]) -> pd.Index:
 
 def encode(value: Any) -> Any:
     """Builtins and arrays only. The caller's functions and objects are marked as left out."""
-    if dataclasses.is_dataclass(value) and type(value).__name__ in HOMES:
+    if dataclasses.is_dataclass(value) and _classes().get(type(value).__name__) is type(value):
         fields = {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
         return {TAG: type(value).__name__, **fields}
     if isinstance(value, pd.Index):
@@ -121,22 +125,20 @@ def decode(saved: Any) -> Any:
         return pd.MultiIndex(**fields)
     if kind == "series":
         return pd.Series(fields["values"].array, fields["index"])
-    if kind in HOMES:
-        return _class(kind)(**fields)
+    if kind in _classes():
+        return _classes()[kind](**fields)
     try:
         return importlib.import_module(fields["name"]) if kind == "module" else Ellipsis
     except ImportError:
         return Ellipsis
 
 
-def _class(name: str) -> Any:
-    return getattr(importlib.import_module(HOMES[name]), name)
-
-
-def reduce(kind: str, model: dict[str, Any], results: dict[str, Any] | None) -> tuple[Any, ...]:
-    """What `__reduce__` returns for a model, or for its results."""
-    state = {"format": FORMAT, "written by": __version__, "kind": kind}
-    return restore, (state | {"model": encode(model), "results": encode(results)},)
+def reduce(kind: type, model: dict[str, Any], fit: AnyFit | None) -> tuple[Any, ...]:
+    """What `__reduce__` returns for a model, or for its results. A user's subclass is not kept."""
+    name = next(c.__name__ for c in kind.__mro__ if _classes().get(c.__name__) is c)
+    state = {"format": FORMAT, "written by": __version__, "kind": name}
+    found = fit and {k: v for k, v in vars(fit).items() if k not in ("estimator", "sample")}
+    return restore, (state | {"model": encode(model), "results": encode(found)},)
 
 
 def restore(state: dict[str, Any]) -> Any:
@@ -147,7 +149,4 @@ def restore(state: dict[str, Any]) -> Any:
         )
     for older in range(state["format"], FORMAT):
         state = MIGRATIONS[older](state)
-    model = _class(state["kind"])._restore(**decode(state["model"]))
-    if state["results"] is None:
-        return model
-    return model._results_from(**decode(state["results"]))
+    return _classes()[state["kind"]].from_saved(decode(state["model"]), decode(state["results"]))

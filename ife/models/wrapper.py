@@ -20,19 +20,24 @@ class PanelResultsWrapper(wrapper.ResultsWrapper):
         """The covariance of `params`, or of linear combinations of them."""
         if "column" in kwargs:
             kwargs["column"] = self._positions(kwargs["column"])
-        covariance, names = self._results.cov_params(*args, **kwargs), self._results._spec.names
+        covariance, names = (
+            self._results.cov_params(*args, **kwargs),
+            self._results.record.spec.names,
+        )
         return covariance if args or kwargs else pd.DataFrame(covariance, names, names)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Normal confidence intervals for the coefficients."""
-        frame = pd.DataFrame(self._results.conf_int(alpha), self._results._spec.names)
+        frame = pd.DataFrame(self._results.conf_int(alpha), self._results.record.spec.names)
         return frame if cols is None else frame.iloc[self._positions(cols)]
 
     def _positions(self, columns: Any) -> Any:
         if np.ndim(columns):
             return [self._positions(column) for column in columns]
         is_name = isinstance(columns, str)
-        return hypotheses.find_name(columns, self._results._spec.names) if is_name else columns
+        return (
+            hypotheses.find_name(columns, self._results.record.spec.names) if is_name else columns
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._results.__reduce__()
@@ -41,4 +46,4 @@ class PanelResultsWrapper(wrapper.ResultsWrapper):
         return self._results.__reduce__()
 
     def __repr__(self) -> str:
-        return f"<{type(self._results).__name__}: {self._results._spec.formula}>"
+        return f"<{type(self._results).__name__}: {self._results.record.spec.formula}>"

@@ -20,7 +20,7 @@ from ife.models import storage
 from ife.simulation import Instrumented, Nonlinear
 
 DATA = reference("dynamic")
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 
 
 def report(results):
@@ -60,7 +60,7 @@ def test_results_survive_another_process(tmp_path, remove):
         expected = report(results)
     results.save(tmp_path / "fit.pickle", remove_data=remove)
     code = (
-        f"import sys; sys.path.insert(0, {str(Path(__file__).parent)!r});"
+        f"import sys; sys.path[:0] = {list(map(str, Path(__file__).parents[:2]))!r};"
         "import pickle, test_storage;"
         "print(test_storage.report(pickle.load(open('fit.pickle', 'rb'))))"
     )

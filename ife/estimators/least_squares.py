@@ -1,0 +1,209 @@
+"""Least squares with interactive effects, as the linear and the IV estimator both use it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from ife.errors import OptionError, listing
+from ife.estimators import factor
+from ife.estimators.factor import ExtrasT, FactorEstimator
+from ife.estimators.fit import AnyFit, Description, Tick, no_tick
+from ife.estimators.options import FactorOptions
+from ife.estimators.structure import Structure, build_structure
+from ife.inference import identification
+from ife.inference.bias import bias_sums
+from ife.inference.covariance import Sandwich
+from ife.inference.linearised import Linearised
+from ife.inputs.arguments import one_of
+from ife.inputs.prepared import Prepared
+from ife.panel.table import Table
+from ife.solvers import newton
+from ife.solvers.problem import Array, Problem, Solution
+from ife.solvers.projection import project
+from ife.solvers.starts import nuclear_start
+
+Additive = Literal["project", "joint"]
+Xi = Literal["published", "local", "exact"]
+
+JOINT_NEEDS = 'additive="joint" needs method="newton" and xi="local" or "exact".'
+CELL_WEIGHTS = (
+    'Weights that vary within units need method="newton" and feedback="kernel", and do not go '
+    'with the bias term "serial". Use those, or one weight for each unit.'
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeastSquaresOptions(FactorOptions):
+    additive: str = "project"
+    xi: str = "published"
+    penalty: float | str | None = None
+
+
+OptionsT = TypeVar("OptionsT", bound=LeastSquaresOptions)
+
+
+def read_shared(
+    prepared: Prepared,
+    table: Table,
+    *,
+    additive: Any,
+    xi: Any,
+    penalty: float | str | None,
+    **shared: Any,
+) -> LeastSquaresOptions:
+    additive = one_of("additive", additive, Additive)
+    xi = one_of("xi", xi or ("local" if additive == "joint" else "published"), Xi)
+    if additive == "joint" and xi == "published":
+        raise OptionError(JOINT_NEEDS)
+    options = factor.read_shared(prepared, table, **shared)
+    return LeastSquaresOptions(**vars(options), additive=additive, xi=xi, penalty=penalty)
+
+
+def rsquared(fit: AnyFit, within: bool = False) -> float:
+    total = fit.facts.within_ss if within else fit.facts.total_ss
+    return 1 - fit.ssr / total if total else float("nan")
+
+
+class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
+    def __init__(self, prepared: Prepared, options: OptionsT, tick: Tick = no_tick) -> None:
+        super().__init__(prepared, options, tick)
+        self._latest: Linearised | None = None
+        if self.problem.weighted and "serial" in options.terms:
+            raise OptionError(CELL_WEIGHTS)
+
+    @property
+    def is_joint(self) -> bool:
+        return self.options.additive == "joint" or not self.n_factors
+
+    def at(self, solution: Solution) -> Linearised:
+        """Only the latest is kept, since each holds several grids."""
+        if self._latest is None or self._latest.solution is not solution:
+            self._latest = Linearised(self.problem, solution)
+        return self._latest
+
+    def minimum(self, problem: Problem, starts: list[Array | None]) -> Solution:
+        """Least squares by the default solver."""
+        if not self.n_factors:
+            n_units, n_periods = problem.weights.shape
+            return Solution(
+                problem.least_squares(), np.empty((n_units, 0)), np.empty((n_periods, 0))
+            )
+        penalty = self.options.penalty if isinstance(self.options.penalty, float) else None
+        return newton.solve(problem, self.n_factors, starts, penalty, self.control)
+
+    def starts(self, n_regressors: int) -> list[Array | None]:
+        """With lagged outcomes, a start at zero lets the factors absorb the dynamics."""
+        alone = self.spec.has_feedback or not n_regressors
+        return [None] if alone else [None, np.zeros(n_regressors)]
+
+    def natural_starts(self) -> dict[str, Array | None]:
+        starts = {
+            "nuclear norm": nuclear_start(self.problem),
+            "least squares": self.problem.least_squares(),
+        }
+        found = {name: start[: self.n_params] for name, start in starts.items()}
+        return {**found, **super().natural_starts()}
+
+    def solve(self) -> Solution:
+        problem, start = self.problem, self.options.start_params
+        if start is None:
+            return self.minimum(problem, self.starts(problem.n_regressors))
+        return self.minimum(problem, [self.padded(start)])
+
+    def refit(self, solution: Solution, params: Array) -> Solution:
+        if not self.n_factors:
+            return replace(solution, params=params)
+        return newton.refit_factors(self.problem, solution, params, self.control)
+
+    def bias_sums(self, fit: Linearised) -> Array:
+        options = self.options
+        return bias_sums(fit, options.terms, options.xi, self.positions, self.bandwidth)
+
+    def sandwich_of(self, fit: Linearised, bread: Array, residuals: Array) -> Sandwich:
+        scores = self.problem.weigh(residuals)
+        variance = np.einsum("nt,nt->", scores, residuals) / self.prepared.df_resid
+        return Sandwich(bread, fit.regressors, scores, variance * fit.information)
+
+    def structure(self, final: Solution) -> Structure:
+        problem, params = self.problem, final.params
+        extra: tuple[Any, Any, float] = (0.0, 0.0, float(params[self.n_params :].sum()))
+        if self.n_factors and problem.has_effects:
+            component = Linearised(problem, final).component
+            shared = project(
+                component[None], problem.weights, problem.known_factors, problem.known_loadings
+            )
+            extra = (-shared.unit_coefficients[0], -shared.period_coefficients[0], 0.0)
+        combination = np.concatenate([[1.0], -params[: self.n_params]])
+        return build_structure(self.prepared, combination, final.loadings, final.factors, extra)
+
+    def factor_grid(self, solution: Solution) -> Array:
+        return self.problem.gamma(solution.params)
+
+    def ssr(self, solution: Solution) -> float:
+        return self.at(solution).ssr
+
+    def unabsorbed(self, solution: Solution) -> Array:
+        fit = self.at(solution)
+        if self.n_factors and not fit.projection.converged:
+            self.limits.append("Projecting the factors out of the regressors stopped at its limit.")
+        self._warn_of_stand_ins(fit)
+        return np.diag(fit.information)
+
+    def _warn_of_stand_ins(self, fit: Linearised) -> None:
+        """A regressor that is itself a factor structure can take a factor's place unnoticed."""
+        variance = fit.ssr / self.prepared.df_resid
+        if not self.n_factors or not identification.has_idle_factor(fit, variance):
+            return
+        flags = identification.is_low_rank(self.problem, self.n_factors)[: self.n_params]
+        values = self.prepared.sample.values[1:]
+        names = [
+            name
+            for name, flag, column in zip(self.spec.names, flags, values, strict=False)
+            if flag and not np.isin(column, (0, 1)).all()
+        ]
+        if names:
+            self.warnings.append(
+                f"The factors all but absorb {listing(names)}, or the reverse: it has the form of "
+                "a factor structure itself, and one estimated factor is no stronger than noise. "
+                "Its coefficient may hold a factor's effect."
+            )
+
+    @classmethod
+    def corrections(cls, fit: Any) -> list[str]:
+        applies = {
+            "b1": (fit.n_factors or fit.spec.unit_effects) and fit.bandwidth,
+            "b2": fit.n_factors,
+            "b3": fit.n_factors,
+            "serial": fit.n_factors and fit.bandwidth,
+        }
+        return [term for term in fit.options.terms if applies[term] and fit.spec.names]
+
+    @classmethod
+    def risks(cls, fit: Any) -> dict[str, str]:
+        """Where the paper's defaults are known to over-reject: each cause, with its remedy."""
+        spec, facts = fit.spec, fit.facts
+        # Demeaning leaves a factor structure of the same rank only where each unit and each period
+        # is averaged over the same cells with the same weights; an overall mean never does.
+        is_distorted = facts.missing_share or facts.weighted_by_cell or spec.mean
+        projected = fit.options.additive == "project" and spec.has_effects and fit.n_factors
+        if projected and spec.names and (is_distorted or spec.has_feedback):
+            return {"projected effects": 'additive="joint"'}
+        return {}
+
+    @classmethod
+    def describe(cls, fit: Any) -> Description:
+        found = super().describe(fit)
+        if fit.options.additive == "joint" and fit.spec.has_effects:
+            found.settings["Additive effects"] += " (joint)"
+        within, overall = rsquared(fit, within=True), rsquared(fit)
+        found.statistics["R-squared (within)"] = f"{within:.4f}"
+        found.statistics["R-squared (overall)"] = f"{overall:.4f}"
+        found.rows.update(rsquared=overall, rsquared_within=within)
+        if not (risks := cls.risks(fit)):
+            return found
+        advice = (
+            f"Estimates can be biased, and tests over-reject, with {' and '.join(risks)}: "
+            f"compare fit({', '.join(risks.values())})."
+        )
+        return replace(found, doubts=(*found.doubts, advice))

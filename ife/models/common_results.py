@@ -1,0 +1,223 @@
+"""The results that every model has: coefficients, tests, reports and saving."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, NoReturn, Protocol, Self, cast
+
+import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from ife.analysis import describe, effects, hypotheses
+from ife.errors import OptionError
+from ife.estimators.fit import AnyFit
+from ife.inputs.prepared import Prepared
+from ife.inputs.reading import Source
+from ife.inputs.specification import Recipe
+from ife.panel.table import Table
+from ife.report import plots
+from ife.report.summary import Summary, Summary2
+from ife.solvers.problem import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class FittedModel(Protocol):
+    """What results ask of their model."""
+
+    endog: Any
+    data: Any
+    _recipe: Recipe
+    _source: Source | None
+
+    @property
+    def _index(self) -> pd.Index: ...
+    @property
+    def _table(self) -> Table: ...
+    def _derive(self, prepared: Prepared | None) -> Self: ...
+    def _results_from(self, fit: AnyFit) -> Any: ...
+    def _reduce(self, fit: AnyFit | None) -> tuple[Any, ...]: ...
+    def plot_missing(self, ax: "Axes | None" = None) -> "Axes": ...
+
+
+class Results(LikelihoodModelResults):
+    """A fit of any model. Beside statsmodels' usual members it has these.
+
+    Attributes:
+        converged: Whether every loop ended before its limit.
+        n_units: N.
+        n_periods: T.
+        ssr: The sum of squared residuals at the uncorrected estimate.
+    """
+
+    model: FittedModel
+
+    def __init__(self, model: FittedModel, fit: AnyFit) -> None:
+        self._fit = fit
+        super().__init__(model, fit.params, fit.covariance.matrix)
+        self.cov_type = fit.options.covariance.kind
+        self.cov_kwds = {"description": f"The covariance is {fit.covariance.words}."}
+        self.nobs, self.df_resid, self.df_model = (
+            fit.facts.nobs,
+            fit.facts.df_resid,
+            len(fit.params),
+        )
+        self.n_units, self.n_periods = fit.facts.shape
+        self.converged, self.ssr = not fit.limits, fit.ssr
+
+    @property
+    def record(self) -> AnyFit:
+        """The record behind these results, for this package's own functions. It may change."""
+        return self._fit
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.model._reduce(self._fit)
+
+    def remove_data(self) -> None:
+        """Drop everything as long as the data. The summary, tests and effects remain.
+
+        The model that was fitted keeps its data; these results get a copy without any.
+        """
+        self.model = self.model._derive(None)
+        self._fit = replace(self._fit, sample=None, options=self._fit.options.without_data())
+
+    @property
+    def dropped(self) -> pd.Series:
+        """How many of the data's rows were left out, by reason."""
+        return pd.Series(self._fit.facts.dropped, dtype=int, name="rows").rename_axis("reason")
+
+    @property
+    def dropped_rows(self) -> pd.Series:
+        """The reason for each row that was left out, on the data's index."""
+        return describe.dropped_rows(self._fit, self.model._index)
+
+    @property
+    def dropped_terms(self) -> pd.Series:
+        """The reason for each regressor that was left out."""
+        return pd.Series(dict(self._fit.spec.removed), dtype=object, name="reason")
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Array:
+        """Normal confidence intervals for the coefficients."""
+        bounds = effects.bounds(effects.coefficient_frame(self._fit, alpha))
+        return bounds.to_numpy()[slice(None) if cols is None else cols]
+
+    # Tests
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test each linear restriction on its own, as in `"D = 0.5, L(y,1) + L(y,2) = 1"`.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.datasets.simulate_panel()
+            >>> formula = "y ~ D + L(y,1:2) | country + year | factors(1)"
+            >>> res = ife.IFE.from_formula(formula, data).fit()
+            >>> bool(res.t_test("D = 0").pvalue < 0.05)
+            True
+        """
+        return super().t_test(hypotheses.restrictions(r_matrix, self._fit.spec.names), cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear restrictions jointly. The statistic does not depend on the units.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.datasets.simulate_panel()
+            >>> formula = "y ~ D + L(y,1:2) | country + year | factors(1)"
+            >>> res = ife.IFE.from_formula(formula, data).fit()
+            >>> bool(res.wald_test("L(y,1) = 0, L(y,2) = 0").pvalue < 0.05)
+            True
+        """
+        return hypotheses.wald_test(
+            self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula as a whole, `L(y,1:4)` and `C(group)` among them."""
+        matrices = hypotheses.term_matrices(self._fit.spec, skip_single, combine_terms or ())
+        tests = {
+            name: self.wald_test(restriction, scalar=scalar)
+            for name, restriction in [*matrices.items(), *(extra_constraints or ())]
+        }
+        rows = [(test.statistic, test.pvalue * 1.0, int(test.df_denom)) for test in tests.values()]
+        table = pd.DataFrame(rows, list(tests), ["statistic", "pvalue", "df_constraint"])
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise OptionError(
+            'Pairwise tests are not offered. Write each one: t_test("g[T.b] = g[T.c]").'
+        )
+
+    def delta_method(self, func: Callable[[pd.Series], Any], alpha: float = 0.05) -> pd.DataFrame:
+        """Inference on a smooth function of the coefficients, which it gets as a named Series.
+
+        The function returns a number, a sequence, a Series or a dictionary.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.datasets.simulate_panel()
+            >>> formula = "y ~ D + L(y,1:2) | country + year | factors(1)"
+            >>> res = ife.IFE.from_formula(formula, data).fit()
+            >>> list(res.delta_method(lambda b: {"ratio": b["D"] / b["L(y,1)"]}).index)
+            ['ratio']
+        """
+        return effects.delta_method(self._fit, func, alpha)
+
+    # Reports
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """The fit as a table, with `as_text()`, `as_html()` and `as_latex()`.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.datasets.simulate_panel()
+            >>> formula = "y ~ D + L(y,1:2) | country + year | factors(1)"
+            >>> res = ife.IFE.from_formula(formula, data).fit()
+            >>> latex = res.summary().as_latex()
+        """
+        return cast(Summary, describe.summary(self._fit, yname, xname, title, alpha, False))
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary2:
+        """The same, with frames in its `tables`."""
+        return cast(Summary2, describe.summary(self._fit, yname, xname, title, alpha, True))
+
+    def to_maketables(self) -> SimpleNamespace:
+        """An object for `maketables.ETable` that also carries the fixed effects and R."""
+        return describe.for_maketables(self._fit)
+
+    def plot_missing(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot which cells of the panel are observed."""
+        return self.model.plot_missing(ax)
+
+    def plot_coefficients(self, ax: "Axes | None" = None, alpha: float = 0.05) -> "Axes":
+        """Plot the coefficients with their intervals."""
+        return plots.coefficients(effects.coefficient_frame(self._fit, alpha), ax)

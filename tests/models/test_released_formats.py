@@ -1,0 +1,74 @@
+"""Files that earlier releases wrote. They are never written again."""
+
+import json
+import pickle
+from collections import Counter
+from dataclasses import is_dataclass
+from functools import cache
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import ife
+from ife.models import storage
+
+SAVED = Path(__file__).parents[1] / "saved"
+EXPECTED = json.loads((SAVED / "format-1.json").read_text())
+RECORDS = EXPECTED.pop("records")
+FORMATS = range(1, storage.FORMAT + 1)
+
+
+@cache
+def load(name):
+    return pickle.loads((SAVED / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("data", ["with", "without"])
+@pytest.mark.parametrize("version", FORMATS)
+def test_saved_results_open_whole(version, data, name):
+    results = load(f"format-{version}-{data}-data")[name]
+    computed = {
+        "first factors": lambda: results.factors.iloc[0],
+        "first resid": lambda: results.resid.iloc[0],
+        "first stage": lambda: results.first_stage,
+        "overidentification": lambda: results.overidentification(),
+    }
+    for member, expected in EXPECTED[name].items():
+        if member == "first period":
+            assert str(results.factors.index[0]) == expected
+        elif member == "first resid" and data == "without":
+            assert results.resid is None
+        else:
+            found = computed[member]() if member in computed else getattr(results, member)
+            assert_allclose(found, expected, rtol=1e-12, err_msg=member)
+    assert f"{results.params.iloc[0]:.4f}" in str(results.summary())
+    assert f"{results.params.iloc[0]:.3f}" in str(ife.table([results]))
+    assert str(pickle.loads(pickle.dumps(results)).summary()) == str(results.summary())
+
+
+@pytest.mark.filterwarnings("ignore::ife.IFEWarning")
+@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize("version", FORMATS)
+def test_saved_options_give_the_saved_estimates(version, name):
+    results = load(f"format-{version}-with-data")[name]
+    again = results.factor_sensitivity([results.n_factors])
+    assert_allclose(again.estimates[results.params.index].iloc[0], results.params, rtol=1e-4)
+    assert_allclose(again.std_errs[results.params.index].iloc[0], results.bse, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::ife.IFEWarning")
+def test_pickled_records_open():
+    records = load("format-1-records")
+    assert_allclose(records["bootstrap"].long_run("D")["std_err"], RECORDS["bootstrap"])
+    assert_allclose(records["jackknife"].long_run("D")["estimate"], RECORDS["jackknife"])
+    assert_allclose(records["selection"].counts, RECORDS["selection"])
+    assert_allclose(records["partial effects"].margeff, RECORDS["partial effects"])
+    assert_allclose(records.pop("model").fit().params, EXPECTED["IFE"]["params"], rtol=1e-4)
+    assert all("====" in str(record) for record in records.values())
+
+
+def test_saved_classes_have_distinct_names():
+    names = Counter(kind.__name__ for kind in storage.own_classes() if is_dataclass(kind))
+    assert names["Specification"] == max(names.values()) == 1
