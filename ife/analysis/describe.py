@@ -6,7 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
-from ife.analysis.effects import NO_LONG_RUN, coefficient_frame, is_explosive
+from ife.analysis.effects import NO_LONG_RUN, is_explosive
+from ife.analysis.frames import coefficient_frame
 from ife.errors import OptionError
 from ife.estimators.factor import FactorFit
 from ife.estimators.fit import AnyFit
@@ -112,7 +113,8 @@ def summary(
     }
     frame = coefficient_frame(fit, alpha).set_axis(list(xname or spec.names))
     names = ["Coef.", "Std.Err."] if with_frames else ["coef", "std err"]
-    frame.columns = [*names, "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    law = "t" if fit.options.use_t else "z"
+    frame.columns = [*names, law, f"P>|{law}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     notes = remarks(fit) + doubts(fit)
     return summaries.build(title or own.title, settings, sizes, frame, notes, with_frames)
 

@@ -5,53 +5,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
+from ife.analysis.frames import delta_frame
 from ife.analysis.hypotheses import find_name
-from ife.errors import FormulaError, OptionError, listing, warn
+from ife.errors import FormulaError, listing, warn
 from ife.estimators.fit import AnyFit
 from ife.inference import dynamics
-from ife.inference.delta import numerical_jacobian, standard_errors
+from ife.inference.delta import numerical_jacobian
 from ife.inference.dynamics import Lag
 from ife.inputs.arguments import whole_number
 from ife.inputs.specification import Specification
 from ife.solvers.problem import Array
 
 ROWS = ["short_run", "persistence", "long_run"]
+LONGEST_HORIZON = 100_000
 NO_LONG_RUN = "The outcome's estimated dynamics are not stable, so it has no long run."
-
-
-def check_alpha(alpha: float) -> None:
-    if not 0 < alpha < 1:
-        raise OptionError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives a 95% interval.")
-
-
-def inference_frame(estimates: Array, errors: Array, index: object, alpha: float) -> pd.DataFrame:
-    """Estimates with their normal tests and intervals."""
-    check_alpha(alpha)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        z = estimates / errors
-    half = stats.norm.isf(alpha / 2) * errors
-    columns = {"estimate": estimates, "std_err": errors, "z": z}
-    columns |= {"p_value": 2 * stats.norm.sf(np.abs(z))}
-    return pd.DataFrame(
-        columns | {"ci_lower": estimates - half, "ci_upper": estimates + half}, index
-    )
-
-
-def bounds(frame: pd.DataFrame) -> pd.DataFrame:
-    """The intervals alone, labelled as statsmodels' `conf_int` labels them."""
-    return frame[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
-
-
-def coefficient_frame(fit: AnyFit, alpha: float) -> pd.DataFrame:
-    return inference_frame(fit.params, fit.errors, fit.spec.names, alpha)
-
-
-def delta_frame(
-    values: Array, jacobian: Array, covariance: Array, index: object, alpha: float
-) -> pd.DataFrame:
-    return inference_frame(values, standard_errors(jacobian, covariance), index, alpha)
 
 
 def is_explosive(spec: Specification, params: Array) -> bool:
@@ -113,12 +81,17 @@ def long_run(spec: Specification, params: Array, name: str) -> tuple[Array, Arra
 
 
 def long_run_frame(
-    spec: Specification, params: Array, covariance: Array, name: str, alpha: float
+    spec: Specification,
+    params: Array,
+    covariance: Array,
+    name: str,
+    alpha: float,
+    df: float = np.inf,
 ) -> pd.DataFrame:
     warn_if_entangled(spec, lags_for(spec, name)[0])
     if is_explosive(spec, params):
         warn(NO_LONG_RUN)
-    return delta_frame(*long_run(spec, params, name), covariance, ROWS, alpha)
+    return delta_frame(*long_run(spec, params, name), covariance, ROWS, alpha, df)
 
 
 def impulse_response(
@@ -126,11 +99,11 @@ def impulse_response(
 ) -> pd.DataFrame:
     own, outcome, first = lags_for(fit.spec, name)
     warn_if_entangled(fit.spec, own)
-    start, horizon = min(first, 0), whole_number("horizon", horizon)
+    start, horizon = min(first, 0), whole_number("horizon", horizon, most=LONGEST_HORIZON)
     own = [lag._replace(order=lag.order + first - start) for lag in own]
     path = dynamics.impulse_response(fit.params, own, outcome, horizon - start, permanent)
     index = pd.RangeIndex(start, horizon + 1, name="horizon")
-    return delta_frame(*path, fit.covariance.matrix, index, alpha)
+    return delta_frame(*path, fit.covariance.matrix, index, alpha, fit.df_tests)
 
 
 def delta_method(fit: AnyFit, func: Callable[[pd.Series], Any], alpha: float) -> pd.DataFrame:
@@ -141,7 +114,9 @@ def delta_method(fit: AnyFit, func: Callable[[pd.Series], Any], alpha: float) ->
     jacobian = numerical_jacobian(lambda p: values(p).to_numpy(), fit.params, covariance)
     if not np.isfinite(jacobian).all():
         warn("The function is not finite around the estimates, so it has no standard error.")
-    return delta_frame(estimates.to_numpy(), jacobian, covariance, estimates.index, alpha)
+    return delta_frame(
+        estimates.to_numpy(), jacobian, covariance, estimates.index, alpha, fit.df_tests
+    )
 
 
 def with_long_runs(spec: Specification, params: Array) -> tuple[list[str], Array, Array]:

@@ -131,7 +131,7 @@ def wald_test(
     rank = df_constraints or rank
     shaped: Any = statistic if scalar else np.array([[statistic]])
     if use_f:
-        return ContrastResults(F=shaped / rank, df_denom=fit.facts.df_resid, df_num=rank)
+        return ContrastResults(F=shaped / rank, df_denom=fit.df_inference, df_num=rank)
     return ContrastResults(
         chi2=shaped, df_denom=rank, statistic=shaped, distribution="chi2", distargs=(rank,)
     )

@@ -4,7 +4,7 @@ import pandas as pd
 from scipy import stats
 
 from ife import runtime
-from ife.analysis import effects
+from ife.analysis.frames import check_alpha
 from ife.errors import OptionError, listing, warn
 from ife.estimators.iv import IVEstimator, IVFit
 from ife.inference.instruments import accepted_intervals
@@ -44,7 +44,7 @@ def anderson_rubin_test(fit: IVFit, value: float) -> pd.Series:
 
 
 def anderson_rubin(fit: IVFit, alpha: float) -> pd.DataFrame:
-    effects.check_alpha(alpha)
+    check_alpha(alpha)
     estimator, name = _single_endogenous(fit)
     at, critical = fit.spec.names.index(name), stats.chi2.isf(alpha, estimator.n_instruments)
     with runtime.blas_threads(fit.prepared.sample.mask.size):

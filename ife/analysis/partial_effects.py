@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ife.analysis import effects
+from ife.analysis.frames import bounds, inference_frame
 from ife.errors import OptionError, warn
 from ife.estimators import covariances
 from ife.estimators.glm import GLMEstimator, GLMFit
@@ -43,12 +43,12 @@ class PartialEffects(Displayed):
         return self.summary_frame()["p_value"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        return effects.bounds(self.summary_frame(alpha))
+        return bounds(self.summary_frame(alpha))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects with their tests and intervals."""
         estimates, errors = self.margeff.to_numpy(), self.margeff_se.to_numpy()
-        return effects.inference_frame(estimates, errors, self.margeff.index, alpha)
+        return inference_frame(estimates, errors, self.margeff.index, alpha)
 
     def summary(self) -> Self:
         return self

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ife import runtime
 from ife.analysis import effects
+from ife.analysis.frames import bounds, inference_frame
 from ife.errors import DataError, IFEError, warn
 from ife.estimators.factor import FactorEstimator, FactorFit
 from ife.estimators.options import FactorOptions
@@ -66,11 +67,11 @@ def _failures(outcomes: list, what: str) -> pd.Series:
 
 
 def _percentile_frame(estimates: Array, draws: Array, index: object, alpha: float) -> pd.DataFrame:
-    frame = effects.inference_frame(estimates, draws.std(axis=0, ddof=1), index, alpha)
-    bounds = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
+    frame = inference_frame(estimates, draws.std(axis=0, ddof=1), index, alpha)
+    ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0, method="inverted_cdf")
     tail = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
     p_values = np.minimum(2 * (tail + 1) / (len(draws) + 1), 1)
-    return frame.assign(p_value=p_values, ci_lower=bounds[0], ci_upper=bounds[1])
+    return frame.assign(p_value=p_values, ci_lower=ends[0], ci_upper=ends[1])
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,7 +107,7 @@ class Bootstrap(Displayed):
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        return effects.bounds(self.summary(alpha))
+        return bounds(self.summary(alpha))
 
     def long_run(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
         """As for the fit. A draw with a persistence of one or more has an infinite long run."""
@@ -178,12 +179,12 @@ class Jackknife(Displayed):
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, standard errors and normal intervals."""
-        return effects.inference_frame(
+        return inference_frame(
             self.params.to_numpy(), self.bse.to_numpy(), self.params.index, alpha
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        return effects.bounds(self.summary(alpha))
+        return bounds(self.summary(alpha))
 
     def long_run(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
         """As for the fit, at the jackknife's coefficients."""

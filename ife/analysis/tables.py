@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ife.analysis import effects
+from ife.analysis.frames import coefficient_frame, inference_frame
 from ife.errors import OptionError
 from ife.estimators.fit import AnyFit
 from ife.report.comparison import TableColumn
@@ -31,7 +31,7 @@ def from_fit(
 ) -> TableColumn:
     """`long_runs` holds what `long_run` gives, by regressor."""
     spec, (n_units, n_periods) = fit.spec, fit.facts.shape
-    figures = [effects.coefficient_frame(fit, alpha)]
+    figures = [coefficient_frame(fit, alpha)]
     for name, frame in long_runs.items():
         rows = ["persistence"] * bool(spec.outcome_lags) + ["long_run"]
         figures.append(frame.loc[rows].rename({"long_run": f"long_run({name})"}))
@@ -51,9 +51,7 @@ def from_quoted(quoted: Mapping[str, Any], alpha: float, digits: int) -> TableCo
         )
     pairs = np.reshape([np.append(pair, np.nan)[:2] for pair in figures.values()], (-1, 2))
     facts = {key: number(value, digits) for key, value in quoted.items() if key in STAT_LABELS}
-    return TableColumn(
-        effects.inference_frame(pairs[:, 0], pairs[:, 1], list(figures), alpha), facts
-    )
+    return TableColumn(inference_frame(pairs[:, 0], pairs[:, 1], list(figures), alpha), facts)
 
 
 def footnotes(

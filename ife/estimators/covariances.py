@@ -24,11 +24,16 @@ FEW_CLUSTERS = 20
 
 @dataclass(frozen=True)
 class CovarianceEstimate:
-    """A covariance matrix, with its description and any warnings."""
+    """A covariance matrix, with its description and any warnings.
+
+    Attributes:
+        df: The degrees of freedom of t and F tests, where they are not the residuals'.
+    """
 
     matrix: Array
     words: str
     warnings: tuple[str, ...] = ()
+    df: int | None = None
 
 
 def _as_groupings(groups: Any) -> list[Any]:

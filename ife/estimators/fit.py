@@ -82,6 +82,16 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
         return self.covariance.matrix.diagonal() ** 0.5
 
     @property
+    def df_inference(self) -> int:
+        """The degrees of freedom of t and F tests."""
+        return self.covariance.df or self.facts.df_resid
+
+    @property
+    def df_tests(self) -> float:
+        """Those of the reported tests: infinite, unless they use the t law."""
+        return self.df_inference if self.options.use_t else float("inf")
+
+    @property
     def description(self) -> "Description":
         return self.estimator.describe(self)
 

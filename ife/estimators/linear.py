@@ -135,7 +135,7 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
     def _refuse_unless_autoregressive(self) -> None:
         spec = self.spec
         others = spec.irregular_feedback
-        if others or not spec.lags_of(spec.outcome):
+        if not spec.outcome_lags:
             cause = f"{listing(others)} is not a plain lag" if others else "no regressor is a lag"
             raise OptionError(
                 f'feedback="implied" works from the lags of the outcome, but {cause} of '
@@ -191,7 +191,7 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
                 self.positions,
                 self.prepared.df_resid,
             )
-            lags = self.spec.lags_of(self.spec.outcome)
+            lags = self.spec.outcome_lags
             self._implied = implied.correct(start, fit.information, lags, weights)
             terms[:, 0] = self._implied.params - start
         return terms

@@ -35,6 +35,7 @@ class Options:
     covariance: Covariance = field(default_factory=Covariance)
     seed: int = 0
     progress: bool = True
+    use_t: bool = False
 
     def without_data(self) -> Self:
         groups = {name: codes[:0].copy() for name, codes in self.covariance.groups.items()}

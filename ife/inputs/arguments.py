@@ -8,6 +8,9 @@ import numpy as np
 
 from ife.errors import OptionError, suggest
 
+# The most fits that one call repeats: draws, splits or starts.
+MOST_REPEATS = 1_000_000
+
 
 def one_of(option: str, value: Any, choices: Any) -> str:
     """The choice that `value` names, in any case."""
@@ -18,10 +21,12 @@ def one_of(option: str, value: Any, choices: Any) -> str:
     raise OptionError(f"Unknown {option}={value!r}. Choose from: {', '.join(map(repr, names))}.")
 
 
-def whole_number(option: str, value: Any, least: int = 0) -> int:
+def whole_number(option: str, value: Any, least: int = 0, most: float = np.inf) -> int:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and least <= value < np.inf and value == int(value)):
         raise OptionError(f"{option}={value!r} must be a whole number, {least} or more.")
+    if value > most:
+        raise OptionError(f"{option}={value!r} is too large to compute. The limit is {most:,}.")
     return int(value)
 
 

@@ -10,6 +10,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ife.analysis import describe, effects, hypotheses
+from ife.analysis.frames import bounds, coefficient_frame
 from ife.errors import OptionError
 from ife.estimators.fit import AnyFit
 from ife.inputs.prepared import Prepared
@@ -65,6 +66,7 @@ class Results(LikelihoodModelResults):
             len(fit.params),
         )
         self.n_units, self.n_periods = fit.facts.shape
+        self.use_t, self.df_resid_inference = fit.options.use_t, fit.df_inference
         self.converged, self.ssr = not fit.limits, fit.ssr
 
     @property
@@ -100,8 +102,8 @@ class Results(LikelihoodModelResults):
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Array:
         """Normal confidence intervals for the coefficients."""
-        bounds = effects.bounds(effects.coefficient_frame(self._fit, alpha))
-        return bounds.to_numpy()[slice(None) if cols is None else cols]
+        ends = bounds(coefficient_frame(self._fit, alpha)).to_numpy()
+        return ends[slice(None) if cols is None else cols]
 
     # Tests
 
@@ -220,4 +222,4 @@ class Results(LikelihoodModelResults):
 
     def plot_coefficients(self, ax: "Axes | None" = None, alpha: float = 0.05) -> "Axes":
         """Plot the coefficients with their intervals."""
-        return plots.coefficients(effects.coefficient_frame(self._fit, alpha), ax)
+        return plots.coefficients(coefficient_frame(self._fit, alpha), ax)

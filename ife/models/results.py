@@ -159,7 +159,10 @@ class PanelResults(Results):
             >>> list(res.long_run("D").index)
             ['short_run', 'persistence', 'long_run']
         """
-        return effects.long_run_frame(self._fit.spec, self.params, self.cov_params(), name, alpha)
+        fit = self._fit
+        return effects.long_run_frame(
+            fit.spec, fit.params, fit.covariance.matrix, name, alpha, fit.df_tests
+        )
 
     def impulse_response(
         self, name: str, horizon: int = 20, alpha: float = 0.05, *, permanent: bool = True
