@@ -78,9 +78,7 @@ def _parser() -> argparse.ArgumentParser:
     study.set_defaults(run=democracy, out=Path("democracy-output"))
 
     tables = commands.add_parser("simulate", help="run a Monte Carlo table; resumes if interrupted")
-    tables.add_argument(
-        "name", help=f"1, 2, 5 to 14, or {', '.join(ife.simulation.studies.STUDIES)}"
-    )
+    tables.add_argument("name", help=", ".join(ife.simulation.studies.STUDIES))
     tables.add_argument("--draws", type=int, help="for each cell")
     tables.add_argument("--where", help='a query on the cells, such as "t_bar <= 20"')
     tables.add_argument("--method", help="the solver; the paper's own is em")

@@ -1,5 +1,6 @@
 """The paper's simulation designs, and one Monte Carlo runner for them."""
 
+from ife.simulation.cell import Cell
 from ife.simulation.designs import (
     Autoregressive,
     Instrumented,
@@ -9,15 +10,17 @@ from ife.simulation.designs import (
     Static,
 )
 from ife.simulation.runner import run
-from ife.simulation.studies import study
+from ife.simulation.studies import run_cells, study
 
 __all__ = [
     "Autoregressive",
+    "Cell",
     "Instrumented",
     "Nonlinear",
     "PureFactors",
     "SelectedStatic",
     "Static",
     "run",
+    "run_cells",
     "study",
 ]

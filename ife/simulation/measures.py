@@ -5,6 +5,7 @@ bias, a ratio and a size; every other key is averaged.
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +17,7 @@ from ife import algorithms
 from ife.simulation.designs import Design
 
 Record = dict[str, float]
+Measure = Callable[[Design, pd.DataFrame, int], Record]
 
 
 def _entries(figures: pd.DataFrame, truth: dict[str, float]) -> Record:

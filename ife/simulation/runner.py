@@ -7,7 +7,6 @@ import os
 import warnings
 import zlib
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -22,9 +21,7 @@ from ife.errors import IFEError, OptionError, warn
 from ife.inputs.arguments import read_seed, whole_number
 from ife.report.layout import Displayed, Layout, from_frame
 from ife.simulation.designs import Design
-from ife.simulation.measures import Counts, Estimates, Record, summarise
-
-Measure = Callable[[Design, pd.DataFrame, int], Record]
+from ife.simulation.measures import Counts, Estimates, Measure, Record, summarise
 
 
 @dataclass(frozen=True, repr=False)

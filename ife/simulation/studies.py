@@ -1,261 +1,44 @@
-"""Named sets of experiments: the paper's tables, and the evidence behind this package's advice."""
+"""Running a named study, or any list of experiments."""
 
 import os
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from importlib import resources
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from ife import runtime
 from ife.errors import OptionError, suggest
-from ife.simulation.designs import (
-    Autoregressive,
-    Design,
-    Instrumented,
-    Nonlinear,
-    PureFactors,
-    SelectedStatic,
-    Static,
-)
-from ife.simulation.measures import Completions, Counts, Estimates, Rejections
-from ife.simulation.runner import Measure, run
+from ife.simulation.cell import Cell
+from ife.simulation.experiments import options, paper
+from ife.simulation.runner import run
 
-PAPER_TABLES = (1, 2, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14)
-BANDWIDTHS = {5: 2, 10: 3, 20: 4, 40: 5, 80: 6}
-FACTOR_BOUNDS = {5: 2, 10: 5, 20: 10, 40: 10, 80: 10}
-PROCEDURES: dict[str, dict[str, Any]] = {
-    "paper": {},
-    "joint": {"additive": "joint"},
-    "exact": {"additive": "joint", "xi": "exact"},
-    "implied": {"additive": "joint", "feedback": "implied"},
-    "joint, observed": {"additive": "joint", "curvature": "observed"},
-    "implied, observed": {"additive": "joint", "feedback": "implied", "curvature": "observed"},
+STUDIES: dict[str, Callable[..., Iterable[Cell]]] = {
+    **paper.STUDIES,
+    **options.STUDIES,
 }
 
 
-@dataclass(frozen=True)
-class Cell:
-    """One experiment, with the paper's figures for it, if any, as printed."""
-
-    labels: dict[str, Any]
-    design: Design
-    measure: Measure
-    draws: int = 1000
-    published: dict[str, str] = field(default_factory=dict)
-
-
-def _pairs(text: str) -> dict[str, str]:
-    return dict(pair.split("=") for pair in text.split())
-
-
-def _paper_cell(table: int, labels: dict[str, Any], options: dict[str, Any]) -> Cell:
-    if table in (5, 6):
-        return Cell(labels, PureFactors(**labels), Completions())
-    if table >= 9:
-        static = Static(**labels, pattern=1 + (table - 9) % 3)
-        bound = int(np.ceil(12 * (min(static.n_bar, static.t_bar) / 100) ** 0.25))
-        counts = Counts(bound, options, ic_observed=False)
-        return Cell(labels, static, Estimates(options) if table < 12 else counts, 500)
-    options = {"method": "soft-impute"} | options if table in (7, 8) else options
-    design = Autoregressive(**labels)
-    if table in (1, 7):
-        return Cell(labels, design, Estimates({"bandwidth": BANDWIDTHS[design.t_bar], **options}))
-    return Cell(labels, design, Counts(FACTOR_BOUNDS[design.t_bar], options, ic_observed=False))
-
-
-def _paper_table(table: int, options: dict[str, Any]) -> Iterator[Cell]:
-    with (resources.files(__package__) / "published.csv").open() as file:
-        rows = pd.read_csv(file, comment="#").query("table == @table")
-    for cell, figures in zip(rows["cell"], rows["figures"], strict=True):
-        labels = {
-            key: value if key == "errors" else float(value) if "." in value else int(value)
-            for key, value in _pairs(cell).items()
-        }
-        yield replace(_paper_cell(table, labels, options), published=_pairs(figures))
-
-
-def _size() -> Iterator[Cell]:
-    """The paper's procedure beside joint effects and the implied feedback correction."""
-    dynamic = [(False, 0.3, 10), (False, 0.9, 10), (False, 0.9, 20)]
-    for additive, beta, t_bar in [*dynamic, (True, 0.3, 40), (True, 0.6, 20), (True, 0.9, 40)]:
-        design = Autoregressive(beta, t_bar, 0.2, additive=additive)
-        name = f"AR{' + FE' * additive}, beta {beta}, T {t_bar}"
-        for procedure in ("paper", "joint", "implied", "implied, observed"):
-            options = PROCEDURES[procedure]
-            if "feedback" not in options:
-                options = options | {"bandwidth": BANDWIDTHS[t_bar]}
-            if additive or procedure != "joint":
-                yield Cell({"design": name, "procedure": procedure}, design, Estimates(options))
-    for name, walk in (("Static, iid f", False), ("Static, random walk f", True)):
-        for procedure in ("paper", "joint", "exact", "joint, observed"):
-            labels = {"design": name, "procedure": procedure}
-            yield Cell(labels, SelectedStatic(walk), Estimates(PROCEDURES[procedure]))
-
-
-def _implied() -> Iterator[Cell]:
-    """The implied correction with several lags, a treatment, and at high persistence."""
-    base = Autoregressive(0.6, 40, 0.2, additive=True, treatment=0.5)
-    two, four = (0.6, 0.2), (1.1, -0.25, 0.1, -0.05)
-    designs = {
-        "1 lag, 0.6": base,
-        "2 lags, 0.8": replace(base, beta=two),
-        "2 lags, 0.8, heteroskedastic": replace(base, beta=two, heteroskedastic=True),
-        "2 lags, 0.8, T 20": replace(base, beta=two, t_bar=20),
-        "4 lags, 0.9": replace(base, beta=four),
-        "1 lag, 0.96": replace(base, beta=0.96),
-        "1 lag, 0.96, no FE": replace(base, beta=0.96, additive=False),
-        "1 lag, 0.9, T 10": replace(base, beta=0.9, t_bar=10),
-    }
-    for name, design in designs.items():
-        for procedure in ("paper", "implied", "implied, observed"):
-            yield Cell(
-                {"design": name, "procedure": procedure},
-                design,
-                Estimates(PROCEDURES[procedure]),
-                500,
-            )
-
-
-def _corrections() -> Iterator[Cell]:
-    """A short static panel, weights that vary by cell, serial correlation, and the jackknife."""
-    weighted, serial = Static(60, 30, 0.2, weighted=True), Static(120, 48, 0.2, errors="serial")
-    cluster, observed = {"cov_type": "cluster"}, {"curvature": "observed"}
-    with_serial, short = cluster | {"debias": ("b2", "b3", "serial")}, Static(120, 24, 0.4)
-    dynamic = Autoregressive(0.3, 40, 0.2, additive=True)
-    for name, procedure, design, measure in [
-        ("static, T 24", "paper", short, Estimates()),
-        ("static, T 24", "observed", short, Estimates(observed)),
-        ("cell weights", "uncorrected", weighted, Estimates({"debias": False})),
-        ("cell weights", "corrected", weighted, Estimates()),
-        ("cell weights", "corrected, observed", weighted, Estimates(observed)),
-        ("serial errors", "robust", serial, Estimates()),
-        ("serial errors", "cluster", serial, Estimates(cluster)),
-        ("serial errors", "cluster, serial", serial, Estimates(with_serial)),
-        ("serial errors", "cluster, serial, observed", serial, Estimates(with_serial | observed)),
-        (
-            "AR + FE, beta 0.3, T 40",
-            "joint, jackknife",
-            dynamic,
-            Estimates(PROCEDURES["joint"], jackknife=True),
-        ),
-    ]:
-        yield Cell({"design": name, "procedure": procedure}, design, measure, 500)
-
-
-def _counting() -> Iterator[Cell]:
-    """Every criterion for the number of factors, at the default upper bound."""
-    joint = PROCEDURES["joint"]
-    for name, design, truth, options in [
-        ("AR 0.3, T 20", Autoregressive(0.3, 20, 0.2), 1, {}),
-        ("AR 0.9, T 10", Autoregressive(0.9, 10, 0.2), 1, {}),
-        ("AR 0.9, T 20", Autoregressive(0.9, 20, 0.2), 1, {}),
-        ("AR 0.9, T 40", Autoregressive(0.9, 40, 0.2), 1, {}),
-        ("AR + FE 0.6, T 40", Autoregressive(0.6, 40, 0.2, additive=True), 1, joint),
-        ("AR + FE 0.9, T 20", Autoregressive(0.9, 20, 0.2, additive=True), 1, joint),
-        ("AR 0.6, no factor", Autoregressive(0.6, 20, 0.2, strength=0), 0, {}),
-        ("Static, balanced", Static(120, 24), 2, {}),
-        ("Static, pattern 1", Static(120, 24, 0.4, 1, "fat-tailed"), 2, {}),
-        ("Static, pattern 2", Static(120, 24, 0.4, 2, "both"), 2, {}),
-        ("Static, pattern 3", Static(120, 48, 0.4, 3), 2, {}),
-    ]:
-        yield Cell({"design": name}, design, Counts(None, options, truth), 100)
-
-
-def _diagnostics() -> Iterator[Cell]:
-    """The size and the power of each diagnostic test."""
-    static, dynamic = (
-        SelectedStatic(n_units=100, missing=0.2),
-        Autoregressive(0.6, 40, 0.2, additive=True),
-    )
-    joint, implied = PROCEDURES["joint"], PROCEDURES["implied"]
-    for name, design, measure in [
-        ("static, one factor, fitted", static, Rejections(joint)),
-        ("static, no factor", replace(static, strength=0), Rejections({}, "y ~ x | unit + period")),
-        ("static, factor left out", static, Rejections({}, "y ~ x | unit + period")),
-        ("static, AR(0.1) errors", replace(static, rho=0.1), Rejections(joint)),
-        ("dynamic, one factor, fitted", dynamic, Rejections(implied)),
-        ("dynamic, heteroskedastic", replace(dynamic, heteroskedastic=True), Rejections(implied)),
-        (
-            "dynamic, no factor",
-            replace(dynamic, strength=0),
-            Rejections(implied, "y ~ lag1 | unit + period"),
-        ),
-        ("dynamic, factor left out", dynamic, Rejections(implied, "y ~ lag1 | unit + period")),
-        (
-            "dynamic, second lag left out",
-            replace(dynamic, beta=(0.6, 0.1)),
-            Rejections(implied, dynamic.formula),
-        ),
-    ]:
-        yield Cell({"design": name}, design, measure, 500 if name.startswith("static") else 200)
-
-
-def _iv() -> Iterator[Cell]:
-    """Minimum distance, beside ignoring the endogeneity or the factor."""
-    design = Instrumented()
-    for name, procedure, variant, measure in [
-        ("strong", "corrected", design, Estimates()),
-        ("strong", "uncorrected", design, Estimates({"debias": False})),
-        ("strong", "no instruments", design, Estimates({}, "y ~ x + w | 0 | factors(1)")),
-        ("strong", "no factor", design, Estimates({}, "y ~ x + [w ~ z1 + z2] | unit + period")),
-        (
-            "strong, two-way",
-            "joint, efficient",
-            replace(design, additive=True),
-            Estimates({"additive": "joint", "weighting": "efficient"}),
-        ),
-        ("weak", "corrected", replace(design, strength=0.01), Estimates()),
-    ]:
-        yield Cell({"design": name, "procedure": procedure}, variant, measure, 500)
-
-
-def _glm() -> Iterator[Cell]:
-    """Logit, probit and Poisson, beside leaving out the correction or the factor."""
-    designs = {
-        "logit": Nonlinear("logit"),
-        "probit": Nonlinear("probit"),
-        "poisson": Nonlinear("poisson"),
-        "overdispersed": Nonlinear("poisson", overdispersed=True),
-        "dynamic logit": Nonlinear("logit", lag=0.5),
-    }
-    for name, design in designs.items():
-        measures = {
-            "corrected": Estimates(),
-            "uncorrected": Estimates({"debias": False}),
-            "no factor": Estimates({}, design.formula.replace("factors(1)", "factors(0)")),
-        }
-        if name == "logit":
-            measures["jackknife"] = Estimates(jackknife=True)
-        for procedure, measure in measures.items():
-            yield Cell({"design": name, "procedure": procedure}, design, measure, 500)
-
-
-STUDIES: dict[str, Callable[[], Iterator[Cell]]] = {
-    study.__name__.lstrip("_"): study
-    for study in (_size, _implied, _corrections, _counting, _diagnostics, _iv, _glm)
-}
-
-
-def _cells(name: str, method: str | None, where: str | None) -> list[Cell]:
-    known = [*map(str, PAPER_TABLES), *STUDIES]
-    if name not in known:
-        raise OptionError(f"There is no table or study {name!r}. {suggest(name, known)}")
-    if method and name in STUDIES:
+def _cells(name: str, method: str | None) -> Iterable[Cell]:
+    if name not in STUDIES:
+        raise OptionError(f"There is no table or study {name!r}. {suggest(name, STUDIES)}")
+    if method and name not in paper.STUDIES:
         raise OptionError("`method` is for the paper's tables; the studies set their own options.")
-    options = {"method": method} if method else {}
-    cells = list(STUDIES[name]() if name in STUDIES else _paper_table(int(name), options))
-    if where:
-        labels = pd.DataFrame([cell.labels for cell in cells])
-        try:
-            cells = [cells[at] for at in labels.query(where).index]
-        except Exception as error:
-            raise OptionError(f"Cannot evaluate {where!r}: {error}. Use {list(labels)}.") from None
+    return STUDIES[name](method=method) if method else STUDIES[name]()
+
+
+def _chosen(cells: list[Cell], where: str | None) -> list[Cell]:
     if not cells:
-        raise OptionError(f"No cell of {name!r} meets {where!r}.")
-    return cells
+        raise OptionError("There is no cell to run. Pass at least one.")
+    if not where:
+        return cells
+    labels = pd.DataFrame([cell.labels for cell in cells])
+    try:
+        chosen = [cells[at] for at in labels.query(where).index]
+    except Exception as error:
+        raise OptionError(f"Cannot evaluate {where!r}: {error}. Use {list(labels)}.") from None
+    if not chosen:
+        raise OptionError(f"No cell meets {where!r}. The first is {cells[0].labels}.")
+    return chosen
 
 
 def _beside_published(summary: pd.DataFrame, cell: Cell, draws: int) -> pd.DataFrame:
@@ -268,6 +51,38 @@ def _beside_published(summary: pd.DataFrame, cell: Cell, draws: int) -> pd.DataF
     error = summary["mc_error"].mask(summary["mc_error"] == 0, 1 / draws)
     spread = np.sqrt(error**2 * (1 + draws / cell.draws) + rounding**2)
     return summary.assign(z=(summary["value"] - summary["published"]) / spread)
+
+
+def run_cells(
+    cells: Iterable[Cell],
+    draws: int | None = None,
+    *,
+    where: str | None = None,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Run experiments of your own. The other arguments, and the result, are those of `study`."""
+    chosen, frames = _chosen(list(cells), where), []
+    with runtime.progress_bar(progress, "Study", "cells", len(chosen)) as bar:
+        for cell in chosen:
+            found = run(
+                cell.design,
+                cell.draws if draws is None else draws,
+                measure=cell.measure,
+                seed=seed,
+                n_jobs=n_jobs,
+                checkpoint=checkpoint,
+                progress=progress,
+            )
+            summary = found.summary().reset_index()
+            if cell.published:
+                summary = _beside_published(summary, cell, len(found.draws))
+            labels = pd.DataFrame(cell.labels, summary.index)
+            frames.append(labels.join(summary).assign(failed=found.failed.sum()))
+            bar.update()
+    return pd.concat(frames, ignore_index=True)
 
 
 def study(
@@ -284,8 +99,8 @@ def study(
     """Run one of the paper's tables, or one of this package's studies.
 
     Args:
-        name: 1, 2, or 5 to 14; or "size", "implied", "corrections", "counting", "diagnostics",
-            "iv" or "glm".
+        name: A table, 1, 2 or 5 to 14; or a study, such as "size". `python -m ife simulate -h`
+            lists them.
         draws: For each cell; by default as many as the paper, or the manual, reports.
         where: A query on the cells' labels, such as `"t_bar <= 20 and missing == 0.2"`.
         method: The solver for a table. The paper's own is "em", which is far slower.
@@ -295,22 +110,12 @@ def study(
         One row for each cell and statistic, with `value`, `mc_error` and `failed`; for a table
             also `published`, and `z`, the difference in Monte Carlo errors.
     """
-    cells, frames = _cells(str(name), method, where), []
-    with runtime.progress_bar(progress, f"Study {name}", "cells", len(cells)) as bar:
-        for cell in cells:
-            found = run(
-                cell.design,
-                draws or cell.draws,
-                measure=cell.measure,
-                seed=seed,
-                n_jobs=n_jobs,
-                checkpoint=checkpoint,
-                progress=progress,
-            )
-            summary = found.summary().reset_index()
-            if cell.published:
-                summary = _beside_published(summary, cell, len(found.draws))
-            labels = pd.DataFrame(cell.labels, summary.index)
-            frames.append(labels.join(summary).assign(failed=found.failed.sum()))
-            bar.update()
-    return pd.concat(frames, ignore_index=True)
+    return run_cells(
+        _cells(str(name), method),
+        draws,
+        where=where,
+        seed=seed,
+        n_jobs=n_jobs,
+        checkpoint=checkpoint,
+        progress=progress,
+    )
