@@ -25,7 +25,12 @@ class TableColumn:
 
 @dataclass(frozen=True, repr=False)
 class ResultsTable(Displayed):
-    """What `ife.table` returns. A panel's columns are None where it has no such fit."""
+    """What `ife.table` returns.
+
+    Attributes:
+        panels: A panel's columns are None where it has no such fit.
+        doubts: Shown under the notes in text and HTML, and left out of LaTeX.
+    """
 
     panels: Mapping[str, Sequence[TableColumn | None]]
     headings: Sequence[str]
@@ -38,6 +43,7 @@ class ResultsTable(Displayed):
     intervals: bool
     title: str
     notes: Sequence[str]
+    doubts: Sequence[str] = ()
 
     def _header(self) -> list[Row]:
         rows: list[Row] = []
@@ -76,4 +82,4 @@ class ResultsTable(Displayed):
         for title, columns in self.panels.items():
             heading = [Cell(), Cell(title, len(self.headings), underlined=True)]
             rows += [None, *[heading] * bool(title), *self._panel(columns)]
-        return Layout(rows, "l" + "c" * len(self.headings), self.title, self.notes)
+        return Layout(rows, "l" + "c" * len(self.headings), self.title, self.notes, self.doubts)

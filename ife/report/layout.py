@@ -4,7 +4,7 @@ import html
 import re
 import textwrap
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -35,12 +35,18 @@ Row = Sequence[Cell] | None
 
 @dataclass(frozen=True)
 class Layout:
-    """`alignment` has one of l, c and r for each column. The rows before the first rule head it."""
+    """A table. The rows before the first rule head it.
+
+    Attributes:
+        alignment: One of l, c and r for each column.
+        screen_notes: Notes for the analyst rather than the paper: in text and HTML, not in LaTeX.
+    """
 
     rows: Sequence[Row]
     alignment: str
     title: str = ""
-    notes: Sequence[str] = field(default_factory=tuple)
+    notes: Sequence[str] = ()
+    screen_notes: Sequence[str] = ()
 
     def _placed(self, row: Sequence[Cell]) -> Iterator[tuple[int, Cell, str]]:
         """Each cell with its first column and its alignment, padded to the table's width."""
@@ -78,7 +84,7 @@ class Layout:
             lines.append((" " * GAP).join(texts))
             lines += [(" " * GAP).join(rules)] * any(cell.underlined for cell in row)
         lines.append("=" * total)
-        for note in self.notes:
+        for note in [*self.notes, *self.screen_notes]:
             lines += textwrap.wrap(note, max(total, 78), subsequent_indent="  ")
         return "\n".join(line.rstrip() for line in lines)
 
@@ -105,7 +111,10 @@ class Layout:
                 cells.append(f'<{tag}{span} style="{style}">{html.escape(cell.text)}{mark}</{tag}>')
             lines.append(f"<tr>{''.join(cells)}</tr>")
             ruled = False
-        notes = [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
+        notes = [
+            f"<p><small>{html.escape(note)}</small></p>"
+            for note in [*self.notes, *self.screen_notes]
+        ]
         return "\n".join([*lines, "</table>", *notes, "</div>"])
 
     def latex(self, with_title: bool = True) -> str:
