@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import ife
+from ife import runtime
 
 DEMO_FORMULA = "y ~ D + L(y,1:2) | country + year | factors(1)"
 
@@ -69,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
         "python -m ife", description="Without a command, fit a simulated panel, offline."
     )
     parser.add_argument("--version", action="version", version=ife.__version__)
-    parser.set_defaults(run=demonstrate)
+    parser.set_defaults(run=demonstrate, jobs=None)
     commands = parser.add_subparsers()
 
     study = commands.add_parser("democracy", help="replicate Tables 3 and 4 and Figures 2 to 5")
@@ -97,6 +98,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a legacy code page has no Greek
     try:
+        runtime.read_jobs(arguments.jobs)  # before any download or new folder
         arguments.run(arguments)
     except (ife.IFEError, ImportError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)

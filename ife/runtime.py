@@ -1,32 +1,108 @@
-"""Threads, progress bars and parallel work."""
+"""Threads, progress bars and parallel work, which leave the process's settings as they were."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+import io
+import numbers
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from ife.errors import OptionError
+
 # A bar appears only once the work has taken this many seconds.
 PROGRESS_DELAY = 3.0
 # Under this many cells, BLAS threads cost more than they save.
 SINGLE_THREAD_CELLS = 2_000_000
+MOST_JOBS = 1024
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
+_LOCK = threading.RLock()
+_IGNORED: ContextVar[tuple[type[Warning], ...]] = ContextVar("ignored", default=())
+
 
 @cache
 def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api="blas")
 
 
-def blas_threads(cells: int = 0) -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def blas_threads(cells: int = 0) -> Iterator[None]:
     """One BLAS thread for a small grid; the user's setting for a large one."""
-    if cells >= SINGLE_THREAD_CELLS:
-        return contextlib.nullcontext()
-    return _thread_pools().limit(limits=1, user_api="blas")
+    # A thread restores only what it lowered itself, so it never mistakes another's limit for the
+    # user's setting. That holds whether a library's limit is by thread or by process.
+    limit = contextlib.ExitStack()
+    with _LOCK:
+        pools = _thread_pools()
+        threaded = [pool.filepath for pool in pools.lib_controllers if pool.num_threads != 1]
+        if threaded and cells < SINGLE_THREAD_CELLS:
+            limit.enter_context(pools.select(filepath=threaded).limit(limits=1))
+    try:
+        yield
+    finally:
+        with _LOCK:
+            limit.close()
+
+
+class _ByThread(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return issubclass(category, _IGNORED.get())
+
+
+class _IgnoredHere(Warning, metaclass=_ByThread):
+    """In a filter, this stands for the categories that the warning's own thread ignores."""
+
+
+class _SharedFilters:
+    """One `catch_warnings` for all threads: the first in saves, and the last out restores.
+
+    Overlapping ones, such as those inside pandas, restore each other's temporary filters.
+    """
+
+    def __init__(self) -> None:
+        self.users, self.saved = 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with _LOCK:
+            if not self.users:
+                self.saved.enter_context(warnings.catch_warnings())
+            self.users += 1
+            # `simplefilter` would take the filter out for a moment, while others rely on it.
+            ours = ("ignore", None, _IgnoredHere, None, 0)
+            if ours not in warnings.filters[:1]:
+                warnings.filters.insert(0, ours)  # type: ignore[attr-defined]
+
+    def __exit__(self, *_: object) -> None:
+        with _LOCK:
+            self.users -= 1
+            if not self.users:
+                self.saved.close()
+
+
+_SHARED_FILTERS = _SharedFilters()
+
+
+@contextlib.contextmanager
+def ignoring(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore warnings in this thread only. Unlike `catch_warnings`, it is safe among threads."""
+    token = _IGNORED.set((*_IGNORED.get(), category))
+    try:
+        with _SHARED_FILTERS:
+            yield
+    finally:
+        _IGNORED.reset(token)
+
+
+def _is_gone(stream: Any) -> bool:
+    return stream is None or getattr(stream, "closed", False)
 
 
 def progress_bar(show: bool, label: str, unit: str, total: int | None = None) -> tqdm:
@@ -35,14 +111,38 @@ def progress_bar(show: bool, label: str, unit: str, total: int | None = None) ->
         desc=label,
         unit=f" {unit}",
         delay=PROGRESS_DELAY,
-        disable=not show,
+        # tqdm writes to one stream and flushes both. Services and windowed programs have neither.
+        disable=not show or _is_gone(sys.stderr) or _is_gone(sys.stdout),
         leave=False,
     )
 
 
+@contextlib.contextmanager
+def _standard_streams() -> Iterator[None]:
+    """Stand-ins for missing streams, which joblib flushes before it starts a process."""
+    with contextlib.ExitStack() as stack:
+        if _is_gone(sys.stdout):
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+        if _is_gone(sys.stderr):
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        yield
+
+
+def read_jobs(n_jobs: Any) -> int | None:
+    if n_jobs is None:
+        return None
+    is_number = isinstance(n_jobs, numbers.Real) and not isinstance(n_jobs, bool)
+    if not (is_number and 0 < abs(n_jobs) <= MOST_JOBS and n_jobs == int(n_jobs)):
+        raise OptionError(
+            f"n_jobs={n_jobs!r} is not a number of workers. Pass a whole number from 1 to "
+            f"{MOST_JOBS}, or -1 for all cores."
+        )
+    return int(n_jobs)
+
+
 def _run_batch(work: Callable[[Task], Outcome], tasks: Sequence[Task]) -> list[Outcome]:
     # One thread everywhere, so that rounding does not depend on where a task runs.
-    with blas_threads():
+    with blas_threads(), _SHARED_FILTERS:
         return [work(task) for task in tasks]
 
 
@@ -53,23 +153,33 @@ def run_tasks(
     progress: bool,
     label: str,
     batch_size: int = 10,
-) -> Iterator[Outcome]:
-    """`work` on each task, in order, on whichever joblib backend is active."""
+) -> Generator[Outcome, None, None]:
+    """`work` on each task, in order, on whichever joblib backend is active.
+
+    BLAS stays on one thread until the generator is exhausted or closed.
+    """
     from joblib import Parallel, delayed, effective_n_jobs
     from joblib.parallel import get_active_backend
 
-    batches = [tasks[start : start + batch_size] for start in range(0, len(tasks), batch_size)]
     backend, configured = get_active_backend()
-    n_jobs = configured if n_jobs is None else n_jobs
+    n_jobs = read_jobs(n_jobs) or configured
+    starts = range(0, len(tasks), batch_size)
     # Dask's backend cannot stream results, so it gets a few batches per worker at a time.
     streams = getattr(backend, "supports_return_generator", False)
-    per_round = len(batches) if streams else 4 * effective_n_jobs(n_jobs)
-    with progress_bar(progress, label, "fits", len(tasks)) as bar:
-        for start in range(0, len(batches), max(per_round, 1)):
-            parallel = Parallel(n_jobs, return_as="generator" if streams else "list")
-            jobs = (
-                delayed(_run_batch)(work, batch) for batch in batches[start : start + per_round]
-            )
-            for outcomes in parallel(jobs):
-                bar.update(len(outcomes))
-                yield from outcomes
+    per_round = max(len(starts) if streams else 4 * effective_n_jobs(n_jobs), 1)
+
+    def outcomes() -> Generator[Outcome, None, None]:
+        # Worker threads share this limit, which would otherwise end with the first one's batch.
+        with (
+            progress_bar(progress, label, "fits", len(tasks)) as bar,
+            blas_threads(),
+            _standard_streams(),
+        ):
+            for first in range(0, len(starts), per_round):
+                parallel = Parallel(n_jobs, return_as="generator" if streams else "list")
+                batches = (tasks[at : at + batch_size] for at in starts[first : first + per_round])
+                for done in parallel(delayed(_run_batch)(work, batch) for batch in batches):
+                    bar.update(len(done))
+                    yield from done
+
+    return outcomes()

@@ -4,13 +4,13 @@ import os
 import shutil
 import threading
 import urllib.request
-import warnings
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ife import runtime
 from ife.errors import DataError
 
 URL = (
@@ -80,8 +80,7 @@ def _read(path: Path) -> pd.DataFrame:
         else:
             import rdata
 
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # the file declares no encoding, and holds no text
+            with runtime.ignoring():  # the file declares no encoding, and holds no text
                 frame = rdata.read_rda(path)["dem"].rename(columns=str)
         frame = frame[list(COLUMNS)].rename(columns=COLUMNS)
         return frame.astype(float).astype({"country": "int64", "year": "int64"})

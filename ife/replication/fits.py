@@ -1,6 +1,5 @@
 """Every fit that the democracy study needs."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -33,8 +32,7 @@ Fits = dict[tuple[str, int, int], Fit]
 def _fit(data: pd.DataFrame, task: tuple[str, int, int]) -> Fit:
     method, lags, n_factors = task
     model = IFE.from_formula(f"y ~ D + L(y,1:{lags}) | country + year | factors({n_factors})", data)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # the tables' notes count these
+    with runtime.ignoring(ConvergenceWarning):  # the tables' notes count these
         results = model.fit(method, bandwidth=BANDWIDTH, progress=False)  # type: ignore[arg-type]
         if n_factors in TABULATED_FACTORS:
             return Fit(results, results.bandwidth_sensitivity(range(1, 9)))
