@@ -1,10 +1,8 @@
 """Running a design many times, in parallel, with a checkpoint."""
 
 import contextlib
-import hashlib
 import json
 import os
-import warnings
 import zlib
 from collections import Counter
 from dataclasses import dataclass
@@ -17,11 +15,14 @@ import pandas as pd
 
 from ife import runtime
 from ife._version import __version__
-from ife.errors import IFEError, OptionError, warn
+from ife.errors import IFEError, OptionError, listing, warn
 from ife.inputs.arguments import read_seed, whole_number
 from ife.report.layout import Displayed, Layout, from_frame
 from ife.simulation.designs import Design
+from ife.simulation.identity import checkpoint_key, seed_text
 from ife.simulation.measures import Counts, Estimates, Measure, Record, summarise
+
+MOST_DRAWS = 1_000_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,12 +50,10 @@ class MonteCarlo(Displayed):
         return from_frame(self.summary(), "Monte Carlo", [note], 3)
 
 
-def _draw(design: Design, measure: Measure, seed: int, number: int) -> Record | str:
-    # The design is part of the seed, so that the cells of a table are independent.
-    rng = np.random.default_rng([seed, zlib.crc32(repr(design).encode()), number])
+def _draw(design: Design, measure: Measure, seeds: list[int], number: int) -> Record | str:
+    rng = np.random.default_rng([*seeds, number])
     frame = design.draw(rng)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with runtime.ignoring():
         try:
             record = measure(design, frame, int(rng.integers(2**31)))
         except OptionError:
@@ -64,13 +63,14 @@ def _draw(design: Design, measure: Measure, seed: int, number: int) -> Record | 
     return {key: float(value) for key, value in record.items()}
 
 
-def _resume(path: Path) -> list[Record | str]:
+def _resume(path: Path) -> dict[int, Record | str]:
     """The draws that a checkpoint holds. A line that an interruption cut short is removed."""
     text = path.read_text() if path.exists() else ""
     whole = text[: text.rfind("\n") + 1]
     if whole != text:
         os.truncate(path, len(whole))
-    return [json.loads(line) for line in whole.splitlines()]
+    # Each line has its draw's number, since two runs may have written to one file at once.
+    return dict(map(json.loads, whole.splitlines()))
 
 
 def run(
@@ -89,35 +89,50 @@ def run(
 
     Args:
         design: Such as `Autoregressive(beta=0.9, t_bar=20, missing=0.2)`.
-        draws: How many times.
+        draws: How many times; a million at most.
         max_factors: Also count the factors, up to this bound.
         measure: What to record instead: a function of the design, the frame and a seed.
         seed: The results depend on it alone, whatever `n_jobs` and the joblib backend.
         n_jobs: joblib's number of workers.
-        checkpoint: A folder. Finished draws are kept there, and a later call goes on from them.
+        checkpoint: A folder. Finished draws are kept there, and a later call goes on from them if
+            the design, the measure, the seed and the code and variables that they use are the same.
         progress: Whether to show a progress bar.
         **options: For `fit`.
     """
     draws, seed = whole_number("draws", draws, 2), read_seed(seed)
+    if draws > MOST_DRAWS:
+        raise OptionError(
+            f"draws={draws:,} is too many. Take {MOST_DRAWS:,} at most; 10,000 already give a "
+            "rejection rate to within 0.01."
+        )
+    n_jobs = runtime.read_jobs(n_jobs)
+    unused = [*options, *["max_factors"] * (max_factors is not None)]
+    if measure is not None and unused:
+        warn(f"`measure` does its own fitting, so {listing(unused)} had no effect. Set it there.")
     if measure is None:
         measure = Estimates(options)
         if max_factors is not None:
             measure = _Both(measure, Counts(max_factors, options))
-    outcomes: list[Record | str] = []
+    # The design is part of the seed, so that the cells of a table are independent.
+    seeds = [seed, zlib.crc32(seed_text(design).encode())]
+    done: dict[int, Record | str] = {}
     with contextlib.ExitStack() as stack:
         file = None
         if checkpoint is not None:
-            name = hashlib.sha256(repr((__version__, design, measure, seed)).encode()).hexdigest()
-            path = Path(checkpoint) / f"{name[:20]}.jsonl"
+            path = Path(checkpoint) / f"{checkpoint_key(__version__, design, measure, seeds)}.jsonl"
             path.parent.mkdir(parents=True, exist_ok=True)
-            outcomes = _resume(path)[:draws]
+            done = _resume(path)
             file = stack.enter_context(path.open("a", buffering=1, newline="\n"))
-        work, tasks = partial(_draw, design, measure, seed), range(len(outcomes), draws)
-        for outcome in runtime.run_tasks(work, tasks, n_jobs, progress, "Monte Carlo", 5):
-            outcomes.append(outcome)
+        work = partial(_draw, design, measure, seeds)
+        tasks = [number for number in range(draws) if number not in done]
+        running = runtime.run_tasks(work, tasks, n_jobs, progress, "Monte Carlo", 5)
+        stack.callback(running.close)
+        for number, outcome in zip(tasks, running, strict=True):
+            done[number] = outcome
             if file:
-                file.write(json.dumps(outcome) + "\n")
+                file.write(json.dumps([number, outcome]) + "\n")
 
+    outcomes = [done[number] for number in range(draws)]
     failed = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     records = {at: record for at, record in enumerate(outcomes) if not isinstance(record, str)}
     if not records:
