@@ -6,8 +6,21 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import OptionError
+from ife.inputs.arguments import whole_number
 
 BURN_IN = 200
+MOST_CELLS = 50_000_000
+
+
+def grid_shape(n_units: float, n_periods: float) -> tuple[int, int]:
+    """The size of a simulated panel, if it is one that memory can hold."""
+    shape = whole_number("n_units", n_units, 1), whole_number("n_periods", n_periods, 1)
+    if shape[0] * shape[1] > MOST_CELLS:
+        raise OptionError(
+            f"{shape[0]:,} units by {shape[1]:,} periods are too many to simulate. Keep their "
+            f"product under {MOST_CELLS:,}."
+        )
+    return shape
 
 
 def simulate_panel(
@@ -43,6 +56,7 @@ def simulate_panel(
             "simulate_panel needs 2 or more units and periods, 0 or more factors, and a missing "
             "share from 0 to 0.5."
         )
+    n_units, n_periods = grid_shape(n_units, n_periods)
     if (np.abs(np.roots([1.0, *(-lag for lag in lags)])) >= 1).any():
         raise OptionError(f"lags={tuple(lags)} make y explode. Choose ones that sum to under 1.")
     rng, length = np.random.default_rng(seed), BURN_IN + n_periods

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from ife.datasets.simulated import grid_shape
 from ife.errors import OptionError
 from ife.models.glm import IFEGLM
 from ife.models.iv import IFEIV
@@ -63,7 +64,9 @@ def _frame(mask: np.ndarray, truth: dict[str, float], **grids: np.ndarray) -> pd
 
 
 def _shape(n_bar: float, t_bar: float, missing: float) -> tuple[int, int]:
-    return round(n_bar / (1 - missing)), round(t_bar / (1 - missing))
+    if not 0 <= missing < 0.5:
+        raise OptionError(f"missing={missing!r} must be a share, at least 0 and under 0.5.")
+    return grid_shape(np.round(n_bar / (1 - missing)), np.round(t_bar / (1 - missing)))
 
 
 def _alternating(size: int, odd: float, even: float) -> np.ndarray:
@@ -238,7 +241,7 @@ class SelectedStatic(Design):
         return "y ~ x | unit + period | factors(1)"
 
     def draw(self, seed: Seed = 0) -> pd.DataFrame:
-        rng, shape = np.random.default_rng(seed), (self.n_units, self.n_periods)
+        rng, shape = np.random.default_rng(seed), grid_shape(self.n_units, self.n_periods)
         loadings, others = rng.normal(1, 1, (2, self.n_units))
         factor = rng.normal(size=self.n_periods)
         factor = 0.5 * factor.cumsum() if self.random_walk else factor
@@ -254,7 +257,8 @@ class SelectedStatic(Design):
 class PureFactors(Design):
     """The paper's appendix A.2: two factors and skewed, heteroskedastic errors, on N = T.
 
-    The frame has every cell: `y` is NaN where it is missing, and `component` is the true λ′f.
+    The units with the lowest first loading are seen for half of the periods, as in the authors'
+    program. The frame has every cell: `y` is NaN where it is missing, and `component` is λ′f.
     """
 
     size: int = 100
@@ -265,11 +269,11 @@ class PureFactors(Design):
         return "y ~ 0 | 0 | factors(2)"
 
     def draw(self, seed: Seed = 0) -> pd.DataFrame:
-        rng, shape = np.random.default_rng(seed), (self.size, self.size)
+        rng, shape = np.random.default_rng(seed), grid_shape(self.size, self.size)
         loadings = rng.normal(1, 1, (self.size, 2))
         component = 0.5 * loadings @ _stationary(rng, (self.size, 2), 0.5).T
         errors = (rng.chisquare(5, shape) - 5) * _alternating(self.size, 1 / 5, 4 / 10)[:, None]
-        mask = observed_cells(rng, self.size, self.missing, 3, loadings.sum(axis=1))
+        mask = observed_cells(rng, self.size, self.missing, 3, loadings[:, 0])
         y = np.where(mask, component + errors, np.nan)
         return _frame(np.ones(shape, dtype=bool), {}, y=y, component=component)
 
@@ -296,7 +300,7 @@ class Instrumented(Design):
         return f"y ~ x + [w ~ z1 + z2] | {'unit + period' if self.additive else 0} | factors(1)"
 
     def draw(self, seed: Seed = 0) -> pd.DataFrame:
-        rng, shape = np.random.default_rng(seed), (self.n_units, self.n_periods)
+        rng, shape = np.random.default_rng(seed), grid_shape(self.n_units, self.n_periods)
         loadings, factor = rng.normal(1, 1, (self.n_units, 1)), rng.normal(size=self.n_periods)
         common, scales = loadings * factor, rng.uniform(0.5, 1.5, (self.n_units, 1))
         x, z1, z2, shared, own, first = rng.normal(size=(6, *shape))
@@ -339,7 +343,7 @@ class Nonlinear(Design):
         return f"y ~ x + D{' + lag1' * bool(self.lag)} | unit + period | factors(1)"
 
     def draw(self, seed: Seed = 0) -> pd.DataFrame:
-        rng, shape = np.random.default_rng(seed), (self.n_units, self.n_periods)
+        rng, shape = np.random.default_rng(seed), grid_shape(self.n_units, self.n_periods)
         loadings = rng.choice([-1, 1], self.n_units) * rng.uniform(0.5, 1.5, self.n_units)
         common = np.outer(loadings, rng.uniform(-1.5, 1.5, self.n_periods))
         x, dummy = 0.5 * common + rng.normal(size=shape), 1.0 * (rng.random(shape) < 0.4)

@@ -6,7 +6,6 @@ from functools import partial
 from importlib import resources
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ife.simulation.cell import Cell
@@ -27,7 +26,8 @@ def _cell(table: int, labels: dict[str, Any], options: dict[str, Any]) -> Cell:
         return Cell(labels, PureFactors(**labels), Completions())
     if table >= 9:
         static = Static(**labels, pattern=1 + (table - 9) % 3)
-        bound = int(np.ceil(12 * (min(static.n_bar, static.t_bar) / 100) ** 0.25))
+        # The authors' program rounds this bound, where their text takes its ceiling.
+        bound = round(12 * (min(static.n_bar, static.t_bar) / 100) ** 0.25)
         counts = Counts(bound, options, ic_observed=False)
         return Cell(labels, static, Estimates(options) if table < 12 else counts, 500)
     options = {"method": "soft-impute"} | options if table in (7, 8) else options
