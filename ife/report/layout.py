@@ -170,7 +170,10 @@ def from_frame(
     is_p = [str(name).startswith(("P>", "p_value")) for name in frame.columns]
     for label, *values in frame.itertuples(name=None):
         labels = label if frame.index.nlevels > 1 else (label,)
-        texts = [f"{v:.3f}" if p else number(v, digits) for v, p in zip(values, is_p, strict=True)]
+        texts = [
+            f"{value:.3f}" if p and isinstance(value, float) else number(value, digits)
+            for value, p in zip(values, is_p, strict=True)
+        ]
         rows.append([*(Cell(str(part)) for part in labels), *map(Cell, texts)])
     return Layout(rows, "l" * frame.index.nlevels + "r" * frame.shape[1], title, notes)
 
