@@ -9,6 +9,8 @@ import pandas as pd
 from ife.errors import OptionError
 
 MOST_TICKS = 40
+MOST_NAMES = 10
+NAME_POINTS = 8
 
 
 def pyplot() -> Any:
@@ -34,7 +36,16 @@ def _label_positions(axis: Any, labels: Sequence[Any] | pd.Index, most: int = 8)
 
 
 def _zero_line(ax: Any, vertical: bool = False) -> None:
-    (ax.axvline if vertical else ax.axhline)(0, color="0.6", linewidth=0.8, zorder=0)
+    if (ax.get_xscale() if vertical else ax.get_yscale()) not in ("log", "logit"):
+        (ax.axvline if vertical else ax.axhline)(0, color="0.6", linewidth=0.8, zorder=0)
+
+
+def _whole_ticks(axis: Any) -> None:
+    """Ticks that the user has set, or that belong to another scale, stay."""
+    from matplotlib.ticker import MaxNLocator
+
+    if isinstance(locator := axis.get_major_locator(), MaxNLocator):
+        locator.set_params(integer=True)
 
 
 def missing_pattern(observed: pd.DataFrame, ax: Any = None) -> Any:
@@ -67,8 +78,56 @@ def factors(frame: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
+def _outlying(values: np.ndarray, with_extremes: bool) -> list[tuple[int, int]]:
+    """The rows and columns of the farthest values beyond Tukey's fences; each row once."""
+    lower, upper = np.quantile(values, [0.25, 0.75], axis=0)
+    beyond = np.maximum(lower - values, values - upper)
+    spread = np.where(upper > lower, upper - lower, np.ptp(values, axis=0))
+    distance = beyond / np.where(spread > 0, spread, 1)
+    is_extreme = (values == values.min(axis=0)) | (values == values.max(axis=0))
+    distance[~((distance > 1.5) | (with_extremes & is_extreme & (beyond > 0)))] = 0
+    farthest = distance.max(axis=1)
+    rows = np.argsort(-farthest, kind="stable")[:MOST_NAMES]
+    return [(row, distance[row].argmax()) for row in rows if farthest[row] > 0]
+
+
+def _name_points(ax: Any, points: Sequence[tuple[float, float, object]]) -> None:
+    """Each name beside its point, and moved towards the middle where it would cover another."""
+    ax.autoscale_view()
+    to_points = 72 / ax.figure.dpi
+    middle = ax.transAxes.transform((0.5, 0.5)) * to_points
+    places = [ax.transData.transform((x, y)) * to_points - middle for x, y, _ in points]
+    taken: list[tuple[float, float, float]] = []
+    for at in sorted(range(len(points)), key=lambda at: -abs(places[at][1])):
+        (x, y, name), (across, up) = points[at], places[at]
+        if not np.isfinite(up) or not ax.viewLim.contains(x, y):
+            continue
+        side, height = (1 if across < 0 else -1), up
+        left, right = sorted([across, across + side * (12 + 0.6 * NAME_POINTS * len(str(name)))])
+        while any(
+            a < right and left < b and abs(height - c) < NAME_POINTS + 2 for a, b, c in taken
+        ):
+            height -= np.copysign(1, up)
+        taken.append((left, right, height))
+        ax.annotate(
+            _text(name),
+            (x, y),
+            (12 * side, height - up),
+            textcoords="offset points",
+            fontsize=NAME_POINTS,
+            ha="left" if side > 0 else "right",
+            va="center",
+            arrowprops={
+                "arrowstyle": "-",
+                "color": "0.6",
+                "linewidth": 0.5,
+                "relpos": (side < 0, 0.5),
+            },
+        )
+
+
 def loadings(frame: pd.DataFrame, ax: Any = None) -> Any:
-    """Each unit's loadings, sorted by the first."""
+    """Each unit's loadings, sorted by the first, with the outlying units named."""
     ax, ordered = _axes(ax), frame.sort_values(frame.columns[0])
     for name, values in ordered.items():
         ax.plot(values.to_numpy(), "o", markersize=3, label=name)
@@ -76,8 +135,11 @@ def loadings(frame: pd.DataFrame, ax: Any = None) -> Any:
         _label_positions(ax.xaxis, ordered.index, MOST_TICKS)
         ax.tick_params(axis="x", labelrotation=90)
     _zero_line(ax)
+    grid = ordered.to_numpy()
+    outlying = _outlying(grid, with_extremes=len(frame) > MOST_TICKS)
+    _name_points(ax, [(row, grid[row, column], ordered.index[row]) for row, column in outlying])
     ax.set(xlabel=f"{_text(frame.index.name)}, sorted by the first loading", ylabel="Loading")
-    ax.legend(frameon=False)
+    ax.legend()  # framed, or its markers would pass for units
     return ax
 
 
@@ -88,7 +150,8 @@ def scree(spectrum: pd.DataFrame, ax: Any = None) -> Any:
     ax.plot(
         spectrum.index, spectrum["permuted"], "s--", color="0.4", markersize=4, label="Permuted"
     )
-    ax.set(xlabel="Rank", ylabel="Singular value", xticks=list(spectrum.index))
+    _whole_ticks(ax.xaxis)
+    ax.set(xlabel="Rank", ylabel="Singular value")
     ax.legend(frameon=False)
     return ax
 
@@ -114,7 +177,7 @@ def band(
     ax.fill_between(frame.index, lower, upper, color=line.get_color(), alpha=0.15, linewidth=0)
     if lower.min() < 0 < upper.max():
         _zero_line(ax)
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    _whole_ticks(ax.xaxis)
     ax.set(xlabel=_text(frame.index.name), ylabel=_text(ylabel))
     return ax
 
