@@ -99,12 +99,7 @@ def run(
         progress: Whether to show a progress bar.
         **options: For `fit`.
     """
-    draws, seed = whole_number("draws", draws, 2), read_seed(seed)
-    if draws > MOST_DRAWS:
-        raise OptionError(
-            f"draws={draws:,} is too many. Take {MOST_DRAWS:,} at most; 10,000 already give a "
-            "rejection rate to within 0.01."
-        )
+    draws, seed = whole_number("draws", draws, 2, MOST_DRAWS), read_seed(seed)
     n_jobs = runtime.read_jobs(n_jobs)
     unused = [*options, *["max_factors"] * (max_factors is not None)]
     if measure is not None and unused:
