@@ -122,7 +122,7 @@ def _character(character: str) -> str:
 
 def _cluster(match: re.Match[str]) -> str:
     cluster = match[0]
-    base, *marks = unicodedata.normalize("NFD", cluster)
+    base, *marks = list(unicodedata.normalize("NFD", cluster))
     is_common = len(cluster) == 1 and "À" <= cluster <= "ž" and marks and OGONEK not in marks
     if is_common or not _is_ours(base):
         return cluster
