@@ -27,7 +27,7 @@ DATA = Path(os.environ.get("IFE_DATA") or Path(__file__).parents[2] / "shared" /
 def pytest_runtest_makereport():
     """With IFE_NO_SKIPS set, as in CI, a skipped test fails."""
     report = yield
-    if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("IFE_NO_SKIPS"):
+    if report.skipped and os.environ.get("IFE_NO_SKIPS"):
         report.outcome = "failed"
         report.longrepr = f"Skipping is not allowed here: {report.longrepr}"
     return report
