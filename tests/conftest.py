@@ -21,6 +21,22 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 DATA = Path(os.environ.get("IFE_DATA") or Path(__file__).parents[2] / "shared" / "data")
+# Where each third-party file comes from, and whose work it is.
+SOURCES = {
+    "Cigar.csv": ("the R package plm", "Baltagi and Levin 1992"),
+    "EmplUK.csv": ("the R package plm", "Arellano and Bond 1991"),
+    "dem.rda": ("the R package PanelMatch", "Acemoglu, Naidu, Restrepo and Robinson 2019"),
+    "divorce.csv": ("the R package PanelIFE", "Friedberg 1998; Wolfers 2006; Kim and Oka 2014"),
+    "gravity.csv": ("the R package gravity", "Head, Mayer and Ries 2010"),
+    "hh2019.csv": ("the R package fect", "Hainmueller and Hangartner 2019"),
+    "house.csv": ("the R package pder", "Holly, Pesaran and Yamagata 2010"),
+    "produc.csv": ("the R package plm", "Munnell 1990"),
+    "prop99.csv": ("the R package synthdid", "Abadie, Diamond and Hainmueller 2010"),
+    "psid.csv": ("the R package bife", "Hyslop 1999; Fernández-Val 2009"),
+    "pwt.csv": ("the Stata package xtdcce2", "Penn World Table, by Feenstra, Inklaar and Timmer"),
+    "rd.csv": ("the R package pder", "Eberhardt, Helmers and Strauss 2013"),
+    "turnout.csv": ("the R package fect", "Xu 2017"),
+}
 
 
 @pytest.hookimpl(wrapper=True)
@@ -38,8 +54,12 @@ def third_party():
     """The path of a data file that cannot be part of this project."""
 
     def find(name):
+        source, credit = SOURCES[name]
         if not (DATA / name).exists():
-            pytest.skip(f"{name} is third-party data; put it in the folder named by IFE_DATA")
+            pytest.skip(
+                f"{name} is third-party data ({credit}). Take it from {source},"
+                " and put it in the folder named by IFE_DATA."
+            )
         return DATA / name
 
     return find
