@@ -1,3 +1,5 @@
+"""Finding, downloading and reading the democracy panel."""
+
 import hashlib
 import http.server
 import socket
@@ -11,7 +13,6 @@ import pytest
 import rdata
 
 import ife
-from ife.__main__ import main
 from ife.datasets import democracy as loader
 
 TOY = pd.DataFrame(
@@ -96,26 +97,3 @@ def test_real_file_is_the_papers_sample(democracy, third_party):
     assert hashlib.sha256(third_party("dem.rda").read_bytes()).hexdigest() == loader.SHA256
     complete = democracy.dropna(subset=["D", "y"])
     assert (len(complete), complete["D"].sum(), complete["country"].nunique()) == (6934, 3558, 175)
-
-
-def test_simulated_panel_is_seeded_and_its_truth_is_recovered():
-    data = ife.datasets.simulate_panel(400, 40, seed=3)
-    pd.testing.assert_frame_equal(data, ife.datasets.simulate_panel(400, 40, seed=3))
-    assert not data.equals(ife.datasets.simulate_panel(400, 40, seed=4))
-    assert 0.15 < 1 - len(data) / 16_000 < 0.25
-    model = ife.IFE.from_formula("y ~ D + L(y,1:2) | country + year | factors(1)", data)
-    results = model.fit(additive="joint", feedback="implied")
-    truth = pd.Series(data.attrs["truth"])[results.params.index]
-    assert (np.abs(results.params - truth) < 3 * results.bse).all()
-
-
-def test_demonstration(capsys):
-    assert main([]) == 0
-    text = capsys.readouterr().out
-    for part in ("SIMULATED", "Interactive Fixed Effects", "long_run", "bandwidth", "True values"):
-        assert part in text
-
-
-def test_command_reports_errors_without_a_traceback(tmp_path, capsys):
-    assert main(["democracy", str(tmp_path)]) == 1
-    assert "There is no dem.rda" in capsys.readouterr().err

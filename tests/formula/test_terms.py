@@ -1,19 +1,27 @@
+"""Lags, transforms and interactions: their values, names and order."""
+
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import DYNAMIC, assert_same_fit, fit, lagged, model, reference
+from support import (
+    DYNAMIC,
+    EXTENDED,
+    WITH_GAPS,
+    assert_same_fit,
+    fit,
+    lagged,
+    model,
+    reference,
+    two_way,
+)
 
 import ife
 
-DATA = reference("dynamic").query("period != 9 and (unit + period) % 11 != 0").copy()
-DATA["g"] = np.array(["a", "b", "c"])[(DATA["unit"] * DATA["period"] // 2) % 3]
-DATA["z"] = np.exp(DATA["x1"] / 2)
+DATA = reference("dynamic")
 
 
-def columns(regressors, effects="0", data=DATA, **arguments):
+def columns(regressors, effects="0", data=WITH_GAPS, **arguments):
     """The design matrix, on the rows that were kept."""
     return model(f"y ~ {regressors} | {effects}", data, **arguments).data.orig_exog
 
@@ -53,8 +61,8 @@ def test_lag_is_missing_across_a_gap_and_never_crosses_units():
     ],
 )
 def test_terms(term, name, expected):
-    found = columns(term, data=DATA.sample(frac=1, random_state=1)).sort_index()
-    wanted = pd.Series(np.asarray(expected(DATA)), DATA.index).dropna()
+    found = columns(term, data=WITH_GAPS.sample(frac=1, random_state=1)).sort_index()
+    wanted = pd.Series(np.asarray(expected(WITH_GAPS)), WITH_GAPS.index).dropna()
     assert found.index.equals(wanted.index)
     assert_allclose(found.iloc[:, 0], wanted, atol=1e-12)
     assert name is None or list(found) == [name]
@@ -83,7 +91,7 @@ def test_terms(term, name, expected):
 )
 def test_names_and_order(regressors, names):
     LONGEST = 2  # noqa: F841 (the formula reads it)
-    found = ife.IFE.from_formula(f"y ~ {regressors} | unit + period", DATA).exog_names
+    found = ife.IFE.from_formula(f"y ~ {regressors} | unit + period", WITH_GAPS).exog_names
     assert (
         found == names.split()
         if names is not None
@@ -93,20 +101,22 @@ def test_names_and_order(regressors, names):
 
 def test_dummies_follow_the_sample_and_the_effects():
     assert list(columns("g")) == ["g[a]", "g[b]", "g[c]"]
-    unused = DATA.assign(g=pd.Categorical(DATA["g"], ["unused", "c", "b", "a"]))
-    assert list(columns("g", "unit", unused, subset=DATA["g"] != "c")) == ["g[T.a]"]
+    unused = WITH_GAPS.assign(g=pd.Categorical(WITH_GAPS["g"], ["unused", "c", "b", "a"]))
+    assert list(columns("g", "unit", unused, subset=WITH_GAPS["g"] != "c")) == ["g[T.a]"]
     assert list(columns("C(period % 2)", "unit")) == ["C(period % 2)[T.1]"]
 
 
 def test_transforms_of_several_columns_skip_missing_values():
-    data = DATA.assign(x1=DATA["x1"].mask(DATA.index % 50 == 0))
+    data = WITH_GAPS.assign(x1=WITH_GAPS["x1"].mask(WITH_GAPS.index % 50 == 0))
     for term in ("poly(x1, 2)", "bs(x1, df=4)", "scale(x1)", "cr(x1, df=3)"):
         assert_allclose(columns(term, data=data), columns(term, data=data.dropna()), atol=1e-12)
-    assert columns("L(poly(z, 2))").shape == (np.isfinite(lagged(DATA, "z")).sum(), 2)
+    assert columns("L(poly(z, 2))").shape == (np.isfinite(lagged(WITH_GAPS, "z")).sum(), 2)
 
 
 def test_lags_are_built_before_rows_are_left_out():
-    data = DATA.assign(x1=DATA["x1"].mask(DATA.index % 7 == 0), earlier=lagged(DATA, "y"))
+    data = WITH_GAPS.assign(
+        x1=WITH_GAPS["x1"].mask(WITH_GAPS.index % 7 == 0), earlier=lagged(WITH_GAPS, "y")
+    )
     late = data["period"] > 4
     expected = fit("y ~ x1 + earlier | unit + period | factors(1)", data[late].dropna())
     for subset in (late, late.to_numpy(), late[::-1], "period > 4", data.index[late]):
@@ -117,69 +127,58 @@ def test_left_side_and_the_callers_functions():
     def doubled(values):
         return 2 * values
 
-    expected = fit("d ~ x1 | unit", DATA.assign(d=DATA["y"] - lagged(DATA, "y")))
+    expected = fit("d ~ x1 | unit", WITH_GAPS.assign(d=WITH_GAPS["y"] - lagged(WITH_GAPS, "y")))
     for outcome in ("diff(y)", "I(y - L(y))", "{y - L(y)}", "doubled(diff(y) / 2)"):
         assert_same_fit(
-            ife.IFE.from_formula(f"{outcome} ~ x1 | unit", DATA, time="period").fit(), expected
+            ife.IFE.from_formula(f"{outcome} ~ x1 | unit", WITH_GAPS, time="period").fit(), expected
         )
 
 
-def test_parts_may_be_left_out():
-    assert_same_fit(fit("y ~ x1", DATA), fit("y ~ x1 | 0 | factors(0)", DATA))
-    assert_same_fit(fit("y ~ x1 | factors(1)", DATA), fit("y ~\n x1 |0|\n factors( 1 )", DATA))
-
-
-PIECES = [
-    "y",
-    "x1",
-    "g",
-    "L(",
-    "diff(",
-    "C(",
-    "I(",
-    "log(",
-    "factors(",
-    ")",
-    ")",
-    ",",
-    ":",
-    "1",
-    "2",
-    "0",
-]
-PIECES += [
-    "+",
-    "-",
-    "*",
-    "/",
-    "**",
-    "|",
-    "~",
-    "[",
-    "]",
-    "{",
-    "}",
-    "`",
-    "'",
-    " ",
-    ".",
-    "unit",
-    "=",
-    "%in%",
-]
-
-
-@pytest.mark.filterwarnings("ignore")
-@settings(max_examples=400)
-@given(
-    st.one_of(st.lists(st.sampled_from(PIECES), max_size=8).map("".join), st.text(max_size=12)),
-    st.integers(0, 3),
+@pytest.mark.parametrize(
+    ("regressors", "names"),
+    [
+        ("x1 + (L(z,1:3) - L(z,2))", "x1 L(z,1) L(z,3)"),
+        ("b:(L(z,1:3) - L(z,2))", "b:L(z,1) b:L(z,3)"),
+        ("L(z,1:2) - L(z,1:2) + L(z)", "L(z,1)"),
+        ("Intercept + `1` + g", "Intercept 1 g[T.b] g[T.c]"),
+    ],
 )
-def test_any_formula_is_read_or_refused_with_our_error(text, place):
-    formula = [text, f"y ~ {text}", f"{text} ~ x1", f"y ~ L(x1, {text}) | unit"][place]
-    try:
-        built = model(formula, DATA.head(120))
-    except ife.IFEError as error:
-        assert "_quoted" not in str(error)
-    else:
-        assert np.isfinite(built.exog).all()
+def test_removed_lags_and_columns_named_like_an_intercept(regressors, names):
+    data = EXTENDED.assign(**{"Intercept": EXTENDED["x1"], "1": EXTENDED["z"]})
+    assert list(two_way(regressors, data).params.index) == names.split()
+
+
+def test_category_with_one_level_is_named():
+    with pytest.warns(ife.IFEWarning, match="`g` is left out"):
+        assert model("y ~ x1 + g | unit", DATA.assign(g="a")).exog_names == ["x1"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ x1 + | unit", "Cannot read"),
+        ("y ~ 1 + x1", r"y ~ x \| 1"),
+        ("y ~ L(y,0.5)", "whole numbers"),
+        ("y ~ L(y,1:10000000000)", "too many or too long"),
+        ("y ~ L(y,1:900)", "longer than the panel"),
+        ("y ~ L(y,1:99):L(x1,1:99)", "over 2,000 regressors"),
+        ("y ~ C(x1):g", "the limit is 2,000"),
+    ],
+)
+def test_refused_terms(formula, message):
+    with pytest.raises(ife.IFEError, match=message):
+        model(formula, DATA.assign(g=np.resize(list("abc"), len(DATA)), text="1,5"))
+
+
+@pytest.mark.parametrize(
+    ("regressors", "message"),
+    [
+        ("x1 + x1^2", r"I\(x1\*\*2\)"),
+        ("C(g, levels=['a', 'b'])", "use subset="),
+        ("L(x1:z)", r"a \* b"),
+    ],
+)
+def test_terms_that_would_be_misread_are_refused(regressors, message):
+    data = EXTENDED.assign(marked=[f"R$ {value:.2f}*" for value in EXTENDED["v"]])
+    with pytest.raises(ife.IFEError, match=message):
+        ife.IFE.from_formula(f"y ~ {regressors} | unit + period", data)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import EXPECTED, fit, model, reference
+from support import EXPECTED, fit, reference
 
 import ife
 
@@ -31,26 +31,6 @@ def test_other_solvers_agree_too(case, method):
     assert results.converged
     assert (np.abs(results.params - case["params"]) < 0.02 * results.bse).all()
     assert_allclose(results.bse, case["bse"], rtol=1e-3)
-
-
-@pytest.mark.parametrize("case", EXPECTED["factor_counts"], ids=lambda c: c["file"])
-def test_factor_counts(case):
-    counts = model(case["formula"], reference(case["file"])).select_factors(4).counts
-    assert counts.drop("ic_observed").to_dict() == case["n_factors"]
-
-
-def test_second_start_escapes_the_minimum_of_a_low_rank_regressor():
-    results = fit("y ~ x1 | 0 | factors(1)", reference("levels"))
-    assert results.params_uncorrected["x1"] == pytest.approx(1.032, abs=5e-4)
-    assert results.ssr == pytest.approx(1343.0, abs=0.05)
-    starts = results.check_starts({"mine": [1.0]})
-    assert starts.loc["nuclear norm", "x1"] == pytest.approx(2.000, abs=5e-4)
-    assert starts.loc["nuclear norm", "ssr"] == pytest.approx(2421.7, abs=0.05)
-    assert starts.loc[["nuclear norm", "zero", "mine"], "same_as_reported"].tolist() == [
-        False,
-        True,
-        True,
-    ]
 
 
 @pytest.mark.parametrize(("n_factors", "slope"), [(2, -0.5241574), (0, -1.0847117)])

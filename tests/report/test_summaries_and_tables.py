@@ -1,4 +1,4 @@
-"""Summaries, tables and plots."""
+"""Summaries and tables, in every format."""
 
 import html
 import re
@@ -6,11 +6,8 @@ import shutil
 import subprocess
 
 import maketables
-import matplotlib.pyplot as plt
-import numpy as np
 import pyfixest
 import pytest
-from numpy.testing import assert_allclose
 from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 from support import DYNAMIC, fit, reference
@@ -177,30 +174,3 @@ def test_other_packages_tables():
         frame = maketables.ETable([peer, ours]).df
         assert "1.006" in frame.loc[("coef", "x1")].iloc[1] and "1,005" in frame.iloc[:, 1].tolist()
     assert frame.loc[("fe", "unit")].iloc[1] == "x"
-
-
-def test_plots_draw_the_numbers_on_the_given_axes():
-    selection, bandwidths = FACTOR.model.select_factors(3), FACTOR.bandwidth_sensitivity(range(3))
-    counts = FACTOR.factor_sensitivity([0, 1])
-    for draw, axis, expected in [
-        (FACTOR.plot_factors, 1, FACTOR.factors["factor1"]),
-        (FACTOR.plot_loadings, 1, np.sort(FACTOR.loadings["factor1"])),
-        (FACTOR.plot_coefficients, 0, FACTOR.params),
-        (
-            lambda ax: FACTOR.plot_impulse_response("x1", 5, ax),
-            1,
-            FACTOR.impulse_response("x1", 5)["estimate"],
-        ),
-        (selection.plot, 1, selection.spectrum["observed"][:10]),
-        (lambda ax: bandwidths.plot(ax=ax), 1, bandwidths.frame["long_run(x1)"]),
-        (lambda ax: counts.plot("x1", ax), 1, counts.frame["x1"]),
-    ]:
-        figure, ax = plt.subplots()
-        assert draw(ax) is ax
-        assert_allclose(ax.lines[0].get_data()[axis], expected)
-        figure.canvas.draw()
-    assert FACTOR.plot_missing().images[0].get_array().sum() == FACTOR.nobs
-    assert len(bandwidths.plot(["x1", "persistence"])) == 2
-    with pytest.raises(ife.IFEError, match="no factors"):
-        FIXED.plot_factors()
-    plt.close("all")

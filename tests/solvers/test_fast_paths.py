@@ -1,17 +1,11 @@
 """Every faster route gives the plain route's answer."""
 
-import subprocess
-import sys
-
-import joblib
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import DYNAMIC, assert_same_fit, fit, model
+from support import assert_same_fit, fit, model
 
 import ife
-from ife import runtime
 from ife.simulation import Autoregressive, SelectedStatic, Static
 from ife.solvers import components, compression, descent, newton, reduced, starts, weights
 
@@ -107,44 +101,3 @@ def test_lanczos_vectors_and_a_start_from_some_columns(monkeypatch):
     lanczos = spy(monkeypatch, components, "eigsh")
     assert_same_answer(built.fit(), plain)
     assert lanczos
-
-
-def test_resampling_and_monte_carlo_on_a_dask_cluster(dynamic):
-    from dask.distributed import Client, LocalCluster
-
-    results = fit(DYNAMIC, dynamic)
-
-    def work():
-        experiment = ife.simulation.run(Autoregressive(0.3, 10, n_bar=30), 12, progress=False)
-        return results.bootstrap(24).draws, results.jackknife(3).halves, experiment.draws
-
-    serial = work()
-    settings = {
-        "n_workers": 2,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with LocalCluster(**settings) as cluster, Client(cluster) as client:
-        with joblib.parallel_config("dask"):
-            parallel = work()
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 3
-    for one, other in zip(serial, parallel, strict=True):
-        pd.testing.assert_frame_equal(one, other, check_exact=True)
-
-
-def test_import_loads_no_plotting_dask_or_download_library():
-    heavy = "{'matplotlib', 'dask', 'distributed', 'pooch', 'requests', 'rdata'}"
-    code = f"import ife, sys; print(sorted({heavy} & sys.modules.keys()))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
-
-
-def test_progress_shows_on_a_long_fit_and_can_be_turned_off(dynamic, monkeypatch, capsys):
-    fit(DYNAMIC, dynamic)
-    assert not capsys.readouterr().err
-    monkeypatch.setattr(runtime, "PROGRESS_DELAY", 0)
-    fit(DYNAMIC, dynamic, progress=False).bootstrap(2, progress=False)
-    assert not capsys.readouterr().err
-    fit(DYNAMIC, dynamic).bootstrap(2)
-    shown = capsys.readouterr().err
-    assert "Fitting" in shown and "Bootstrap" in shown

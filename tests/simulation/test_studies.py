@@ -1,0 +1,41 @@
+"""The paper's tables and our own studies."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ife
+from ife.__main__ import main
+from ife.simulation import Instrumented, studies
+
+
+@pytest.mark.parametrize("name", [*studies.PAPER_TABLES, *studies.STUDIES])
+def test_every_table_and_study_runs(name, monkeypatch):
+    cells = studies._cells(str(name), None, None)
+    assert len(cells) == {1: 30, 2: 30, 5: 2, 6: 3, 7: 30, 8: 30}.get(
+        name, 72 if isinstance(name, int) else len(cells)
+    )
+    small = {
+        5: ife.simulation.PureFactors(30),
+        6: ife.simulation.PureFactors(30),
+        "iv": Instrumented(30, 20),
+    }
+    first = studies.replace(cells[0], design=small.get(name, cells[0].design))
+    monkeypatch.setattr(studies, "_cells", lambda *_: [first])
+    frame = ife.simulation.study(name, 2, progress=False)
+    assert np.isfinite(frame["value"]).all() and not frame["failed"].any()
+    assert len(frame) == len(first.published) or not first.published
+
+
+def test_simulate_command_compares_with_the_paper(tmp_path, capsys):
+    arguments = [
+        "--where",
+        "beta == 0.3 and t_bar == 10 and missing == 0.2",
+        "--draws",
+        "100",
+        "--jobs",
+        "1",
+    ]
+    assert main(["simulate", "1", *arguments, "--out", str(tmp_path), "--quiet"]) == 0
+    assert "3 of 3 figures are within" in capsys.readouterr().out
+    assert pd.read_csv(tmp_path / "1.csv")["published"].tolist() == [-8.610, 0.779, 0.197]
