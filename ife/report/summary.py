@@ -64,7 +64,7 @@ class Summary2(_Rendered, summary2.Summary):
     """The same, with frames in `tables`."""
 
     def _layouts(self) -> list[Layout]:
-        settings = [*self.settings, *[{}] * len(self.tables)]
+        settings: list[dict[str, Any]] = [*self.settings, *[{}] * len(self.tables)]
         layouts = [
             _from_added_frame(pd.DataFrame(table), **chosen)
             for table, chosen in zip(self.tables, settings, strict=False)
