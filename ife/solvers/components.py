@@ -50,6 +50,13 @@ def orthogonal_to(columns: Array, known: Array) -> Array:
     return columns - known @ np.linalg.lstsq(known, columns, rcond=None)[0]
 
 
+def orthonormal(columns: Array) -> Array:
+    """The Q of a QR decomposition. NumPy's wrapper takes longer than the work on a few columns."""
+    if not columns.size:
+        return columns
+    return linalg.lapack.dorgqr(*linalg.lapack.dgeqrf(columns)[:2])[0]
+
+
 def normalise(loadings: Array, factors: Array) -> tuple[Array, Array]:
     """The same ΛF′ with F′F/T = I and Λ′Λ diagonal and falling.
 

@@ -10,6 +10,11 @@ from ife.solvers.problem import Array, Problem
 
 # Compressing pays where it leaves at most this share of the units.
 MOST_KEPT = 0.4
+# An unbalanced panel takes more steps, so it pays sooner: on a large grid, and up to this many
+# multiplications for each cell.
+MOST_KEPT_UNBALANCED = 0.7
+LEAST_KEPT_CELLS = 130_000
+MOST_WORK = 4000
 # A pilot sample has about this many cells, at most a quarter of the panel's, and sees every period
 # this many times.
 PILOT_CELLS = 500_000
@@ -27,25 +32,56 @@ def cross_products(data: Array) -> Array:
     return crossed
 
 
-def compressed(problem: Problem) -> Problem | None:
-    """A problem of (1 + K) T units with the same cross-products, and so the same β and factors.
+def _fewer_rows(data: Array, known: Array) -> tuple[Array, Array] | None:
+    """(1 + K) T + Q rows of the grids and of the known loadings, with the same cross-products."""
+    count, _, n_periods = data.shape
+    size = count * n_periods
+    mixed = (known.T @ data).transpose(1, 0, 2).reshape(-1, size)
+    crossed = cross_products(data).transpose(0, 2, 1, 3).reshape(size, size)
+    gram = np.block([[crossed, mixed.T], [mixed, known.T @ known]])
+    squares = np.diag(gram).copy()
+    squares[:size] = squares[:size].reshape(count, n_periods).mean(axis=1).repeat(n_periods)
+    if not squares.all():
+        return None
+    scale = np.sqrt(squares)
+    triangle, order, rank, _ = linalg.lapack.dpstrf(gram / np.outer(scale, scale))
+    root = np.zeros_like(gram)
+    root[:rank, order - 1] = np.triu(triangle)[:rank]
+    root *= scale
+    grids = root[:, :size].reshape(-1, count, n_periods).transpose(1, 0, 2)
+    return np.ascontiguousarray(grids), root[:, size:]
 
-    None where the panel is not balanced, or not tall enough. Additive effects play no part: on a
-    balanced panel, factors of data that are orthogonal to them are orthogonal to them too.
+
+def compressed(problem: Problem) -> Problem | None:
+    """A problem with the same β and factors, in which a few rows replace the complete units.
+
+    None where there are too few of those. On a balanced panel, additive effects play no part:
+    factors of data that are orthogonal to them are orthogonal to them too.
     """
     count, n_units, n_periods = problem.data.shape
     size = count * n_periods
-    if problem.weighted or not problem.balanced or size > MOST_KEPT * n_units:
+    if problem.weighted or size > MOST_KEPT * n_units:
         return None
-    gram = cross_products(problem.data).transpose(0, 2, 1, 3).reshape(size, size)
-    scale = np.sqrt(np.diag(gram).reshape(count, n_periods).mean(axis=1)).repeat(n_periods)
-    if not scale.all():
+    if problem.balanced:
+        found = _fewer_rows(problem.data, np.empty((n_units, 0)))
+        return found and Problem.plain(found[0], np.ones((size, n_periods)))
+
+    complete = problem.mask.all(axis=1)
+    n_kept = n_units - np.count_nonzero(complete) + size
+    is_dear = count * size > MOST_WORK or n_kept * n_periods < LEAST_KEPT_CELLS
+    if is_dear or n_kept > MOST_KEPT_UNBALANCED * n_units:
         return None
-    triangle, order, rank, _ = linalg.lapack.dpstrf(gram / np.outer(scale, scale))
-    root = np.zeros((size, size))
-    root[:rank, order - 1] = np.triu(triangle)[:rank]
-    data = np.ascontiguousarray((root * scale).reshape(size, count, n_periods).transpose(1, 0, 2))
-    return Problem.plain(data, np.ones((size, n_periods)))
+    found = _fewer_rows(problem.data.compress(complete, axis=1), problem.known_loadings[complete])
+    if found is None:
+        return None
+    data, known = found
+    return Problem(
+        np.concatenate([data, problem.data.compress(~complete, axis=1)], axis=1),
+        np.concatenate([np.ones(data.shape[1:]), problem.weights[~complete]]),
+        problem.known_factors,
+        np.concatenate([known, problem.known_loadings[~complete]]),
+        n_merged=int(np.count_nonzero(complete) - len(known)) * n_periods,
+    )
 
 
 def pilot_sample(problem: Problem) -> Problem | None:

@@ -6,9 +6,10 @@ from typing import Protocol, TypeVar
 import numpy as np
 from scipy import linalg
 
-from ife.solvers.grams import RowRegression, apply_each, inverse_roots
+from ife.solvers.grams import RowRegression, inverse_roots
+from ife.solvers.krylov import ShiftedSystems, conjugate_gradients
 from ife.solvers.problem import Array, Control
-from ife.solvers.reduced import Coupling, conjugate_gradients, unwhiten
+from ife.solvers.reduced import Coupling
 from ife.solvers.weights import each_times, times
 
 LEAST_DAMPING = 1e-10
@@ -43,19 +44,20 @@ class NewtonSystem:
         self.units, self.periods = units, units.other_side(loadings)
         self.coupling = Coupling(units, self.periods, scores, n_factors)
         self.n_params = k = len(regressors)
-        self.shape = (len(units.basis), loadings.shape[1])
 
-        self._unit_gradient = apply_each(units.roots, times(scores, units.basis))
-        self._by_unit = apply_each(units.roots, each_times(weighted_regressors, units.basis))
+        self._unit_gradient = units.whiten(times(scores, units.basis))
+        self._by_unit = units.whiten(each_times(weighted_regressors, units.basis))
         flat = self._by_unit.reshape(k, self._unit_gradient.size)
         self.param_block = cross_products - flat @ flat.T
         # The floor keeps a regressor that the factors absorb from taking an endless step.
-        floored = self.param_block + 1e-11 * np.diag(np.diag(cross_products))
+        floored = self.param_block.copy()
+        floored.flat[:: k + 1] += 1e-11 * cross_products.diagonal()
         self._param_root = inverse_roots(floored[None])[0]
 
-        by_period = each_times(weighted_regressors.transpose(0, 2, 1), loadings)
-        moments = np.concatenate([by_period, times(scores.T, loadings)[None]])
-        reduced = apply_each(self.periods.roots, moments)
+        moments = np.empty((k + 1, *self.coupling.shape)).transpose(0, 2, 1)
+        moments[:k] = each_times(weighted_regressors.transpose(0, 2, 1), loadings)
+        moments[k] = times(scores.T, loadings)
+        reduced = self.periods.whiten(moments)
         if reduced.size and self._unit_gradient.size:
             unit_sides = np.concatenate([self._by_unit, self._unit_gradient[None]])
             reduced = reduced - self.coupling.to_periods(unit_sides)
@@ -67,27 +69,29 @@ class NewtonSystem:
         self.gradient = np.concatenate([self._param_root @ param_gradient, reduced[k]])
         self.unit_decrement = float(np.vdot(self._unit_gradient, self._unit_gradient))
 
-        self._gauge = self._rotations()
+        self._gauge = self.coupling.rotations.T
         self._matrix: Array | None = None
-        self.prefers_matrix = not self._gauge.size or (
-            self.coupling.products_worth_forming() <= TYPICAL_PRODUCTS
-        )
+        self._shifted: ShiftedSystems | None = None
+        self._worth = self.coupling.products_worth_forming()
+        self.prefers_matrix = not self._gauge.size or self._worth <= TYPICAL_PRODUCTS
 
-    def _rotations(self) -> Array:
-        """Orthonormal directions F → F + FA, along which the fit does not change."""
-        roots = self.periods.roots
-        # Ψ_t's Cholesky factor is M_t Ψ_t, where M_t is its inverse root.
-        directions = np.einsum("tbc,ta->tbac", roots @ self.periods.grams, self.units.basis)
-        flat = directions.reshape(self.coupling.size, self.units.basis.shape[1] * self.shape[1])
-        return flat @ inverse_roots((flat.T @ flat)[None])[0].T
+    def multiplier(self, coupling: Coupling) -> Callable[[Array], Array]:
+        """The Hessian, with the rotation fixed, times each row of an array."""
+        # The closure must not hold `self`: a cycle would keep each step's grids in memory.
+        k, mixed, gauge = self.n_params, self._mixed, self._gauge
+
+        def multiply(vectors: Array) -> Array:
+            periods, images = vectors[:, k:], vectors.copy()
+            images[:, k:] += (periods @ gauge) @ gauge.T - coupling.there_and_back(periods)
+            if k:
+                images[:, :k] += periods @ mixed.T
+                images[:, k:] += np.dot(vectors[:, :k], mixed)
+            return images
+
+        return multiply
 
     def multiply(self, vectors: Array) -> Array:
-        """The Hessian, with the rotation fixed, times each row of `vectors`."""
-        params, periods = vectors[:, : self.n_params], vectors[:, self.n_params :]
-        carried = self.coupling.to_periods(self.coupling.to_units(periods.reshape(-1, *self.shape)))
-        period_part = periods - carried.reshape(periods.shape) + params @ self._mixed
-        period_part += (periods @ self._gauge) @ self._gauge.T
-        return np.hstack([params + periods @ self._mixed.T, period_part])
+        return self.multiplier(self.coupling)(vectors)
 
     def matrix(self) -> Array:
         """The Hessian, with the rotation fixed."""
@@ -99,39 +103,69 @@ class NewtonSystem:
                 matrix[k:, k:] += self._gauge @ self._gauge.T - self.coupling.gram()
         return self._matrix
 
-    def solve(self, target: Array, damping: float, accuracy: float) -> Array | None:
-        """(Hessian + damping)⁻¹ target, or None where that matrix is not positive definite."""
+    def step(self, damping: float, accuracy: float) -> Array | None:
+        """(Hessian + damping)⁻¹ gradient, or None where that matrix is not positive definite."""
         if not self.prefers_matrix:
-            worth = self.coupling.products_worth_forming()
-            solutions, verdict = conjugate_gradients(
-                lambda vectors: self.multiply(vectors) + damping * vectors,
-                target[None],
-                accuracy * np.linalg.norm(target[None], axis=1),
-                int(min(worth + TYPICAL_PRODUCTS, 500)),
+            # The gradient is exact, so rounding in these products cannot move the minimum.
+            self._shifted = self._shifted or ShiftedSystems(
+                self.multiplier(self.coupling.in_single_precision()), self.gradient
             )
+            limit = int(min(self._worth + TYPICAL_PRODUCTS, 500))
+            step, verdict = self._shifted.solve(damping, accuracy, limit)
             if verdict is None:
                 return None
-            if verdict or np.isinf(worth):
-                return solutions[0]
+            if verdict or np.isinf(self._worth):
+                return step
             self.prefers_matrix = True
-        if not len(target):
-            return target
-        damped = self.matrix() + damping * np.eye(len(target))
-        root, failed = linalg.lapack.dpotrf(damped.T, lower=True, overwrite_a=True, clean=False)
-        return None if failed else linalg.lapack.dpotrs(root, target, lower=True)[0]
+        return _solve_definite(self.matrix(), damping, self.gradient)
+
+    def profile_hessian(self) -> Array:
+        """The Hessian in β, with the period coefficients solved out too.
+
+        Where their own Hessian is not positive definite, they are taken not to respond.
+        """
+        k, targets = self.n_params, self.mixed_block
+
+        def multiply(vectors: Array) -> Array:
+            fixed = (vectors @ self._gauge) @ self._gauge.T
+            return vectors + fixed - self.coupling.there_and_back(vectors)
+
+        if not self.prefers_matrix:
+            # The error of the result is the square of this one.
+            tolerances = 1e-6 * np.linalg.norm(targets, axis=1)
+            limit = int(min(self._worth + TYPICAL_PRODUCTS, 500))
+            found, verdict = conjugate_gradients(multiply, targets, tolerances, limit)
+            if verdict is None:
+                return self.param_block
+            if verdict or np.isinf(self._worth):
+                crossed = targets @ found.T
+                return self.param_block - crossed - crossed.T + found @ multiply(found).T
+        responses = _solve_definite(self.matrix()[k:, k:], LEAST_DAMPING, targets.T)
+        return self.param_block if responses is None else self.param_block - targets @ responses
 
     def changes(self, step: Array) -> tuple[Array, Array]:
         """A step as changes in β, (K,), and in the period coefficients, (T, B)."""
         k = self.n_params
-        return self._param_root.T @ step[:k], unwhiten(self.periods, step[k:].reshape(self.shape))
+        by_period = self.periods.unwhiten(step[k:].reshape(self.coupling.shape))
+        return self._param_root.T @ step[:k], by_period
 
     def unit_changes(self, step: Array, damping: float) -> Array:
         """The changes in the unit coefficients, (N, A), that go with a step."""
         change = self._unit_gradient / (1 + damping)
         change = change - np.tensordot(self.changes(step)[0], self._by_unit, axes=1)
         if self._gauge.size:
-            change -= self.coupling.to_units(step[self.n_params :].reshape(1, *self.shape))[0]
-        return unwhiten(self.units, change)
+            by_period = step[self.n_params :].reshape(1, *self.coupling.shape)
+            change -= self.coupling.to_units(by_period)[0]
+        return self.units.unwhiten(change)
+
+
+def _solve_definite(matrix: Array, damping: float, targets: Array) -> Array | None:
+    if not targets.size:
+        return targets
+    damped = matrix.copy()
+    damped.flat[:: len(damped) + 1] += damping
+    root, failed = linalg.lapack.dpotrf(damped.T, lower=True, overwrite_a=True, clean=False)
+    return None if failed else linalg.lapack.dpotrs(root, targets, lower=True)[0]
 
 
 class Point(Protocol):
@@ -164,12 +198,12 @@ def descend(
         enough = tolerance(point)
         slope = float(system.gradient @ system.gradient) + system.unit_decrement
         # Inexact steps far from the minimum, ever more exact ones near it.
-        accuracy = float(np.clip(np.sqrt(slope / max(point.objective, 1e-300)), 1e-3, 0.1))
+        accuracy = min(max((slope / max(point.objective, 1e-300)) ** 0.5, 1e-3), 0.1)
         accuracy = max(accuracy, 0.02) if slope < enough else accuracy
         tried_undamped = False
         while True:
             tried_undamped |= damping <= 1e-6
-            step = system.solve(system.gradient, damping, accuracy)
+            step = system.step(damping, accuracy)
             if step is not None:
                 promise = float(system.gradient @ step) + system.unit_decrement / (1 + damping)
                 if promise <= enough and not tried_undamped:

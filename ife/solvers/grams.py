@@ -1,5 +1,7 @@
 """Many small regressions at once: one for each row of a grid."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import linalg
 
@@ -10,13 +12,15 @@ from ife.solvers.weights import SharedRows, each_times, row_blocks, times
 DEPENDENT = 1e-12
 
 
-def _pairs(basis: Array) -> Array:
-    return (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+def pairs_of(left: Array, right: Array) -> Array:
+    """The products of all pairs of rows: (A, T) and (B, T) give (T, A B)."""
+    return (left[:, None] * right).reshape(-1, left.shape[1]).T
 
 
 def grams(weights: Array, basis: Array) -> Array:
     """Σ_t w_it basis_t basis_t′ for every i, from one matrix product: (N, T) gives (N, R, R)."""
-    return times(weights, _pairs(basis)).reshape(len(weights), basis.shape[1], basis.shape[1])
+    size = basis.shape[1]
+    return times(weights, pairs_of(basis.T, basis.T)).reshape(len(weights), size, size)
 
 
 def inverse_roots(matrices: Array) -> Array:
@@ -26,23 +30,22 @@ def inverse_roots(matrices: Array) -> Array:
     that cannot identify all its coefficients then still gets an exact projection.
     """
     size = matrices.shape[1]
-    if len(matrices) == 1 and size > 2:  # LAPACK is far faster, where no column is dependent
+    if len(matrices) == 1 and size:  # LAPACK is far faster, where no column is dependent
         root, failed = linalg.lapack.dpotrf(matrices[0], lower=True)
-        if not failed and (np.diag(root) ** 2 > DEPENDENT * np.diag(matrices[0])).all():
+        if not failed and (root.diagonal() ** 2 > DEPENDENT * matrices[0].diagonal()).all():
             return linalg.lapack.dtrtri(root, lower=True)[0][None]
     work = matrices.transpose(1, 2, 0).copy()
-    roots = np.zeros_like(work)
+    roots, least = np.zeros(work.shape), DEPENDENT * work.diagonal().T
     for j in range(size):
-        pivot = work[j, j]
-        usable = pivot > DEPENDENT * matrices[:, j, j]
-        scale = usable / np.sqrt(np.where(usable, pivot, 1.0))
-        roots[j, j] = 1.0
-        roots[j] *= scale
-        if j + 1 < size:
-            column = work[j + 1 :, j] * scale
-            work[j + 1 :, j + 1 :] -= column[:, None] * column
-            roots[j + 1 :] -= column[:, None] * roots[j]
-    return np.ascontiguousarray(roots.transpose(2, 0, 1))
+        pivot, after = work[j, j], j + 1
+        roots[j, j] = scale = 1 / np.sqrt(np.where(pivot > least[j], pivot, np.inf))
+        if j:
+            roots[j, :j] *= scale
+        if after < size:
+            column = work[after:, j] * scale
+            work[after:, after:] -= column[:, None] * column
+            roots[after:, :after] -= column[:, None] * roots[j, :after]
+    return roots.transpose(2, 0, 1)
 
 
 def inverses(roots: Array) -> Array:
@@ -52,9 +55,8 @@ def inverses(roots: Array) -> Array:
 
 def apply_each(matrices: Array, vectors: Array) -> Array:
     """One matrix times one vector for each row: (N, A, B) and (..., N, B) give (..., N, A)."""
-    if vectors.ndim == 3 and len(vectors) > 3:  # einsum's inner loop would be too short
-        return (vectors.transpose(1, 0, 2) @ matrices.transpose(0, 2, 1)).transpose(1, 0, 2)
-    return np.einsum("nab,...nb->...na", matrices, vectors)
+    rows = np.ascontiguousarray(vectors.swapaxes(-1, -2))
+    return np.einsum("abn,...bn->...an", matrices.transpose(1, 2, 0), rows).swapaxes(-1, -2)
 
 
 class RowRegression:
@@ -66,10 +68,22 @@ class RowRegression:
 
     def __init__(self, weights: Array, basis: Array, shared: SharedRows | None = None) -> None:
         self.weights, self.basis, self.shared = weights, basis, shared
-        size = basis.shape[1]
-        self.grams = self.weighted_sums(_pairs(basis)).reshape(len(weights), size, size)
+        self.columns, size = np.ascontiguousarray(basis.T), basis.shape[1]
+        sums = self.weighted_sums(pairs_of(self.columns, self.columns))
+        self.grams = sums.reshape(len(weights), size, size)
         self.roots = inverse_roots(self.grams)
-        self.inverses = inverses(self.roots)
+
+    @cached_property
+    def inverses(self) -> Array:
+        return inverses(self.roots)
+
+    def whiten(self, moments: Array) -> Array:
+        """From (..., N, R) to (..., R, N), in coordinates in which each Gram matrix is I."""
+        return apply_each(self.roots, moments).swapaxes(-1, -2)
+
+    def unwhiten(self, vectors: Array) -> Array:
+        """Coefficients on the basis, (..., N, R), from those coordinates."""
+        return apply_each(self.roots.transpose(0, 2, 1), vectors.swapaxes(-1, -2))
 
     def weighted_sums(self, columns: Array) -> Array:
         """weights @ columns."""

@@ -6,12 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from ife.solvers.components import leading_vectors, weakest_over_noise
+from ife.solvers.components import leading_vectors, principal_components, weakest_over_noise
 from ife.solvers.compression import compressed, pilot_sample
-from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array, Control, Problem, Solution
+from ife.solvers.projection import project
 from ife.solvers.starts import nuclear_start
-from ife.solvers.surface import STAGE_TOLERANCE, Minimum, Surface, imputed_ratio
+from ife.solvers.surface import (
+    STAGE_TOLERANCE,
+    Minimum,
+    Surface,
+    imputed_ratio,
+    penalised_weights,
+    penalty_rule,
+)
 from ife.solvers.sweeps import sweep_stages
 from ife.solvers.weights import times
 
@@ -20,6 +27,10 @@ STAGES = (0.1, 0.01, 0.001)
 STILL_GROWING = 1.1
 # A pilot sample is trusted where its weakest factor explains this many times what noise would.
 CLEAR_FACTOR = 4.0
+# While τ is only a first guess, the last step may be this many standard errors long.
+TRIAL_STEP = 0.05
+# Factors are at their minimum when their squared gradient is under this many error variances.
+AT_REST = 1e-7
 
 
 @dataclass(frozen=True)
@@ -35,6 +46,17 @@ class _Path:
     penalty: float = 0.0
     ratio: float = 0.0
     steps: int = 0
+
+
+def _off_saddle(factors: Array) -> Array:
+    """On a disconnected panel each leading vector is zero on all blocks but one: a saddle point."""
+    sizes = np.linalg.norm(factors, axis=0)
+    idle = np.abs(factors) < 1e-9 * sizes
+    if not idle.any():
+        return factors
+    noise = np.zeros(factors.shape)
+    noise[idle] = np.random.default_rng(0).normal(0, len(factors) ** -0.5, idle.sum())
+    return factors + noise * sizes
 
 
 @dataclass(frozen=True)
@@ -59,10 +81,7 @@ class _Search:
         hold = start is not None and not start.any()
         start = nuclear_start(problem) if start is None else start
         gamma = problem.gamma(start)
-        factors = leading_vectors(gamma, self.rank)
-        # On a disconnected panel each vector is zero on all blocks but one: a saddle point.
-        idle = np.abs(factors) < 1e-9
-        factors[idle] = np.random.default_rng(0).normal(0, len(factors) ** -0.5, idle.sum())
+        factors = _off_saddle(leading_vectors(gamma, self.rank))
         period_side = np.pad(factors, ((0, 0), (0, problem.known_loadings.shape[1])))
         if problem.balanced:
             return _Path(start, period_side)
@@ -89,34 +108,39 @@ class _Search:
 
     def last_stage(self, path: _Path, rival: Minimum | None) -> Minimum | None:
         """The minimum at the final τ; None where the path joins the rival's."""
-        problem, penalty = self.problem, self.penalty
-        params, period_side, tau, steps = path.params, path.period_side, path.penalty, path.steps
+        problem, penalty, steps = self.problem, self.penalty, path.steps
+        surface = Surface(problem, self.rank, path.penalty)
+        point = surface.at(path.params, path.period_side)
         # τ depends on the solution, so the two are settled in turn. Its effect, in standard
         # errors, falls with √n, and so does the precision that it needs.
         slack = max(1e-3, 1e-5 * np.sqrt(problem.n_observed))
+        is_trial = self.shortcuts and penalty is None and not problem.balanced
         for _ in range(20):
-            surface = Surface(problem, self.rank, tau)
             joined = partial(surface.has_joined, rival=rival if self.shortcuts else None)
-            point, converged, taken = surface.minimise(
-                params, period_side, self.control, True, joined
-            )
+            control = replace(self.control, last_step=TRIAL_STEP) if is_trial else self.control
+            point, converged, taken = surface.descend(point, control, True, joined)
             if joined(point):
                 return None
-            params, period_side, steps = point.params, point.period_side, steps + taken
+            steps += taken
             if problem.balanced or (penalty is None and not converged):
                 break
             wanted = surface.natural_penalty(point) if penalty is None else penalty
-            if abs(wanted - tau) <= slack * tau:
+            if abs(wanted - surface.penalty) > slack * surface.penalty:
+                surface = Surface(problem, self.rank, wanted)
+                point = surface.at(point.params, point.period_side)
+            elif control.last_step <= self.control.last_step:
                 break
-            tau = wanted
+            is_trial = False
         else:
             converged = False
         loadings, factors = surface.structure(point)
         growth = imputed_ratio(problem.mask, loadings, factors) / path.ratio if path.ratio else 1
-        solution = Solution(params, loadings, factors, converged, steps, tau, growth)
-        return Minimum(solution, period_side, point.objective)
+        solution = Solution(
+            point.params, loadings, factors, converged, steps, surface.penalty, growth
+        )
+        return Minimum(solution, point.period_side, point.objective)
 
-    def _pilot_paths(self, starts: Sequence[Array | None]) -> list[_Path]:
+    def pilot_paths(self, starts: Sequence[Array | None]) -> list[_Path]:
         """The minima of a sample of the units, where its factors are too clear to mislead."""
         pilot = pilot_sample(self.problem) if self.shortcuts else None
         if pilot is None:
@@ -132,10 +156,10 @@ class _Search:
             paths.append(_Path(solution.params, found.period_side, solution.penalty * share))
         return paths
 
-    def minima(self, starts: Sequence[Array | None]) -> list[Minimum]:
+    def minima(self, starts: Sequence[Array | None], paths: Sequence[_Path] = ()) -> list[Minimum]:
         """The minima that the starts lead to, the lowest first. Ties go to the earlier start."""
         found: list[Minimum] = []
-        for path in self._pilot_paths(starts) or map(self.early_stages, starts):
+        for path in paths or map(self.early_stages, starts):
             if minimum := self.last_stage(path, found[0] if found else None):
                 is_lower = found and minimum.objective < found[0].objective * (1 - 1e-7)
                 found.insert(0 if is_lower else len(found), minimum)
@@ -162,13 +186,73 @@ def solve(
     if problem.weights.shape[0] < problem.weights.shape[1]:
         turned = solve(problem.transposed(), n_factors, starts, penalty, control, shortcuts)
         return turned.transposed()
-    if shortcuts and (reduced := compressed(problem)):
-        best = _Search(reduced, n_factors, penalty, control, shortcuts).minima(starts)[0]
+    search = _Search(problem, n_factors, penalty, control, shortcuts)
+    reduced = compressed(problem) if shortcuts else None
+    paths = [] if reduced and problem.balanced else search.pilot_paths(starts)
+    if reduced:
+        best = replace(search, problem=reduced).minima(starts, paths)[0]
         # Cross-products square the data's rounding error, which matters near an exact fit.
         if best.objective > 1e-6 * reduced.outcome_ss:
-            loadings = times(problem.gamma(best.solution.params), best.solution.factors)
-            return replace(best.solution, loadings=loadings)
-    return _Search(problem, n_factors, penalty, control, shortcuts).minima(starts)[0].solution
+            return _expanded(problem, best)
+    return search.minima(starts, paths)[0].solution
+
+
+def _expanded(problem: Problem, minimum: Minimum) -> Solution:
+    """A compressed problem's solution, with the loadings of the real units."""
+    solution = minimum.solution
+    if problem.balanced:
+        return replace(solution, loadings=times(problem.gamma(solution.params), solution.factors))
+    surface = Surface(problem, solution.n_factors, solution.penalty)
+    loadings, factors = surface.structure(surface.at(solution.params, minimum.period_side))
+    return replace(solution, loadings=loadings, factors=factors)
+
+
+def grow(
+    problem: Problem,
+    solution: Solution,
+    control: Control = Control(),  # noqa: B008 (frozen)
+    rough: bool = True,
+) -> Solution:
+    """The fit with one more factor, from `solution` and its residuals' leading component.
+
+    Only its β and factors are read, so the rows may have been scaled since. The minimum is the
+    one that this start leads to, which need not be `solve`'s.
+
+    Args:
+        rough: Stop once a step promises under 1e-4 of the objective, at about the natural τ.
+    """
+    rank, gamma = solution.n_factors + 1, problem.gamma(solution.params)
+    factors, loadings, residuals = solution.factors, np.empty((len(gamma), 0)), gamma
+    if solution.n_factors:
+        weights = penalised_weights(problem, solution.penalty)
+        basis = np.hstack([factors, problem.known_factors])
+        fit = project(gamma[None], weights, basis, problem.known_loadings)
+        loadings = fit.unit_coefficients[0, :, : rank - 1]
+        residuals = fit.residuals[0] * problem.mask
+    if problem.weighted:
+        residuals = residuals * np.sqrt(problem.weights)
+    by_unit, by_period = principal_components(residuals, 1)
+    ssr, total = float(np.vdot(residuals, residuals)), problem.sum_of_squares(solution.params)
+    left = ssr - float(np.sum(by_unit**2) * np.sum(by_period**2))
+    start = Solution(
+        solution.params,
+        np.hstack([loadings, by_unit]),
+        np.hstack([factors, by_period]),
+        penalty=penalty_rule(left, total, problem.n_observed),
+    )
+    if problem.weights.shape[0] < problem.weights.shape[1]:
+        return _grown(problem.transposed(), start.transposed(), control, rough).transposed()
+    return _grown(problem, start, control, rough)
+
+
+def _grown(problem: Problem, start: Solution, control: Control, rough: bool) -> Solution:
+    surface = Surface(problem, start.n_factors, start.penalty)
+    period_side = _period_side(problem, replace(start, factors=_off_saddle(start.factors)))
+    point, converged, steps = surface.minimise(start.params, period_side, control, final=False)
+    if rough:
+        return Solution(point.params, *surface.structure(point), converged, steps, start.penalty)
+    path = _Path(point.params, point.period_side, surface.natural_penalty(point), steps=steps)
+    return _Search(problem, start.n_factors, None, control, True).minima([], [path])[0].solution
 
 
 def _period_side(problem: Problem, solution: Solution) -> Array:
@@ -176,8 +260,9 @@ def _period_side(problem: Problem, solution: Solution) -> Array:
     if not problem.known_loadings.size:
         return solution.factors
     rest = problem.gamma(solution.params) - np.dot(solution.loadings, solution.factors.T)
-    periods = RowRegression(problem.weights.T, problem.known_loadings)
-    return np.hstack([solution.factors, periods.coefficients((rest * problem.weights).T)])
+    weights = penalised_weights(problem, solution.penalty)
+    effects = project(rest[None], weights, problem.known_factors, problem.known_loadings)
+    return np.hstack([solution.factors, effects.period_coefficients[0]])
 
 
 def resume(problem: Problem, solution: Solution, control: Control) -> Solution:
@@ -210,13 +295,13 @@ def profile_hessian(problem: Problem, solution: Solution) -> Array:
     """Half the Hessian in β, (K, K), of the objective with factors and loadings solved out."""
     if problem.weights.shape[0] < problem.weights.shape[1]:
         return profile_hessian(problem.transposed(), solution.transposed())
-    rank = solution.n_factors
-    held = Surface(problem.holding(solution.params), rank, solution.penalty)
-    point = held.minimise(np.empty(0), _period_side(problem, solution), Control(), final=True)[0]
-    whole = Surface(problem, rank, solution.penalty).linearise(point)
-    factors_only, hessian = held.linearise(point), whole.param_block.copy()
-    for row, mixed in zip(hessian, whole.mixed_block, strict=True):
-        # Where the factors' own Hessian is not positive definite, they are taken not to respond.
-        if (response := factors_only.solve(mixed, 1e-10, 1e-10)) is not None:
-            row -= whole.mixed_block @ response
-    return hessian
+    surface = Surface(problem, solution.n_factors, solution.penalty)
+    point = surface.at(solution.params, _period_side(problem, solution))
+    system = surface.linearise(point)
+    slope = system.gradient[problem.n_regressors :]
+    if slope @ slope > AT_REST * point.objective / problem.n_observed:
+        held = Surface(problem.holding(solution.params), solution.n_factors, solution.penalty)
+        system = surface.linearise(
+            held.minimise(np.empty(0), point.period_side, Control(), True)[0]
+        )
+    return system.profile_hessian()

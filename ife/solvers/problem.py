@@ -19,6 +19,7 @@ class Problem:
         known_factors: (T, P). Columns on which each unit has its own coefficient.
         known_loadings: (N, Q). Columns on which each period has its own coefficient.
         weighted: Whether the weights differ between observed cells.
+        n_merged: How many more observed cells the rows stand for, in a compressed problem.
     """
 
     data: Array
@@ -26,6 +27,7 @@ class Problem:
     known_factors: Array
     known_loadings: Array
     weighted: bool = False
+    n_merged: int = 0
 
     @classmethod
     def plain(cls, data: Array, mask: Array) -> "Problem":
@@ -52,16 +54,21 @@ class Problem:
 
     @cached_property
     def n_observed(self) -> int:
-        return int(np.count_nonzero(self.mask))
+        return int(np.count_nonzero(self.mask)) + self.n_merged
 
     @property
     def balanced(self) -> bool:
-        return self.n_observed == self.weights.size
+        return self.n_observed == self.weights.size + self.n_merged
 
     @cached_property
     def patterns(self) -> SharedRows | None:
         """The mask's distinct rows, where the weights are the mask and units share patterns."""
         return None if self.weighted else shared_rows(self.mask)
+
+    @cached_property
+    def onto_known_factors(self) -> Array:
+        """(P, T). Gives a column's coefficients on the known factors."""
+        return np.linalg.pinv(self.known_factors)
 
     @cached_property
     def weighted_regressors(self) -> Array:
@@ -99,7 +106,7 @@ class Problem:
     def with_data(self, data: Array) -> "Problem":
         """Other variables on the same cells. What is known about the mask carries over."""
         problem = replace(self, data=data)
-        known = ("mask", "n_observed", "patterns")
+        known = ("mask", "n_observed", "patterns", "onto_known_factors")
         vars(problem).update({name: value for name, value in vars(self).items() if name in known})
         return problem
 
@@ -154,10 +161,18 @@ class Solution:
 
 @dataclass(frozen=True)
 class Control:
-    """A solver's step limit, and what to call after each step."""
+    """When a solver stops.
+
+    Attributes:
+        maxiter: The step limit.
+        tick: What to call after each step.
+        last_step: The Newton solver ends on a step of under this many standard errors. It still
+            takes that step, so what is left is far smaller.
+    """
 
     maxiter: int = 500
     tick: Callable[[], object] = lambda: None
+    last_step: float = 1e-3
 
 
 def inner(left: Array, right: Array) -> Array:

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy import linalg
 
-from ife.solvers.grams import RowRegression, apply_each
+from ife.solvers.grams import RowRegression
+from ife.solvers.krylov import conjugate_gradients
 from ife.solvers.problem import Array
-from ife.solvers.reduced import Coupling, conjugate_gradients, unwhiten
+from ife.solvers.reduced import Coupling
 from ife.solvers.weights import shared_rows, times
 
 # MAP stops when a sweep changes a column by under this share of its norm.
@@ -15,6 +17,8 @@ TOLERANCE = 1e-11
 ROUNDING = 1e-15
 # Eigenvalues of the reduced system lie in [0, 1]; under this they belong to its null space.
 NULL_EIGENVALUE = 1e-12
+# MAP seldom needs fewer products than this.
+FEW_PRODUCTS = 10
 
 
 @dataclass(frozen=True)
@@ -88,12 +92,12 @@ def project(
         return Projection(residuals, unit_coefficients, period_coefficients)
 
     coupling = Coupling(units, units.other_side(loadings))
-    leftover = apply_each(units.roots, unit_moments)
-    targets = apply_each(coupling.periods.roots, period_moments) - coupling.to_periods(leftover)
+    leftover = units.whiten(unit_moments)
+    targets = coupling.periods.whiten(period_moments) - coupling.to_periods(leftover)
     tolerances = np.maximum(ROUNDING * np.sqrt(norms[0]), TOLERANCE * np.sqrt(norms[1]))
     solutions, converged = _solve(coupling, targets, tolerances, method, max_sweeps)
-    period_coefficients = unwhiten(coupling.periods, solutions)
-    adjustments = unwhiten(units, leftover - coupling.to_units(solutions))
+    period_coefficients = coupling.periods.unwhiten(solutions)
+    adjustments = units.unwhiten(leftover - coupling.to_units(solutions))
     for grid, by_unit, by_period in zip(residuals, adjustments, period_coefficients, strict=True):
         remove(grid, np.hstack([by_unit, loadings]), np.hstack([factors, by_period]))
     return Projection(residuals, unit_coefficients + adjustments, period_coefficients, converged)
@@ -106,18 +110,30 @@ def product(left: Array, right: Array, out: Array) -> Array:
     return np.dot(right, left.T, out=out.T).T
 
 
+def _solve_regular(coupling: Coupling, targets: Array) -> Array | None:
+    """The shortest solutions by Cholesky; None unless rotations are plainly all the null space."""
+    matrix = coupling.rotations.T @ coupling.rotations - coupling.gram()
+    matrix.flat[:: coupling.size + 1] += 1
+    root, failed = linalg.lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
+    if failed or not linalg.lapack.dpocon(root, 1.0)[0] > 1e-5:
+        return None
+    return linalg.lapack.dpotrs(root, targets.T)[0].T
+
+
 def _solve(
     coupling: Coupling, targets: Array, tolerances: Array, method: str, max_sweeps: int | None
 ) -> tuple[Array, bool]:
     flat = targets.reshape(len(targets), -1)
 
     def multiply(vectors: Array) -> Array:
-        shaped = vectors.reshape(len(vectors), *targets.shape[1:])
-        return vectors - coupling.to_periods(coupling.to_units(shaped)).reshape(vectors.shape)
+        return vectors - coupling.there_and_back(vectors)
 
+    worth = coupling.products_worth_forming()
+    is_small = method == "auto" and worth <= FEW_PRODUCTS and coupling.units.basis.size
+    if is_small and (found := _solve_regular(coupling, flat)) is not None:
+        return found.reshape(targets.shape), True
     if method != "direct":
         limit = max_sweeps or 1000 + 4 * coupling.size
-        worth = coupling.products_worth_forming()
         may_form = method == "auto" and np.isfinite(worth)
         if may_form:
             limit = min(limit, int(12 + 4 * worth / len(flat)))

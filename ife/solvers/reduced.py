@@ -5,11 +5,11 @@ of `factors`, period t on the columns of `loadings`. Everything is expressed in 
 each Φ_i and Ψ_t is the identity, so the system is I − Z′Z, where Z couples the two sides.
 """
 
-from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from ife.solvers.grams import RowRegression, apply_each
+from ife.solvers.grams import RowRegression, inverse_roots, pairs_of
 from ife.solvers.problem import Array
 from ife.solvers.weights import times
 
@@ -19,10 +19,21 @@ LARGEST_DENSE = 2000
 BLOCK_ENTRIES = 4_000_000
 # With more pairs of factors and loadings than this, a product is cheaper cell by cell.
 MOST_PAIRS = 30
+# On a smaller grid, products gain nothing from single precision.
+LEAST_SINGLE = 20_000
+
+
+class _Side:
+    """What a product needs of one side's regressions, in one precision."""
+
+    def __init__(self, side: RowRegression, weights: Array, scores: Array | None, dtype: type):
+        self.weights, self.shared, self.scores = weights, side.shared, scores
+        self.columns: Array = side.columns.astype(dtype, copy=False)
+        self.roots: Array = side.roots.transpose(1, 2, 0).astype(dtype, copy=False)
 
 
 class Coupling:
-    """Z, as products with vectors or as the matrix Z′Z.
+    """Z, as products with vectors or as the matrix Z′Z. Vectors are (B, T) and (A, N).
 
     Args:
         units: The regressions of units on factors.
@@ -30,6 +41,7 @@ class Coupling:
         scores: Weighted residuals, (N, T). They add the curvature of the product λ′f, which
             turns the Gauss–Newton system into Newton's.
         n_free: How many leading columns of factors and loadings are both unknown.
+        dtype: The precision of products.
     """
 
     def __init__(
@@ -38,60 +50,95 @@ class Coupling:
         periods: RowRegression,
         scores: Array | None = None,
         n_free: int = 0,
+        dtype: type = np.float64,
     ) -> None:
         self.units, self.periods = units, periods
-        self.scores, self.n_free = scores, n_free
-        self.size = periods.roots.shape[0] * periods.roots.shape[1]
+        self.scores, self.n_free, self.dtype = scores, n_free, dtype
+        self.shape = (len(periods.columns), len(units.basis))
+        self.size = self.shape[0] * self.shape[1]
+        weights = units.weights if units.shared else units.weights.astype(dtype, copy=False)
+        scores = scores.astype(dtype, copy=False) if n_free and scores is not None else None
+        self._units = _Side(units, weights, scores, dtype)
+        self._periods = _Side(periods, weights.T, None if scores is None else scores.T, dtype)
+
+    def in_single_precision(self) -> "Coupling":
+        """The same with faster products, good to about five digits, where that is safe and pays."""
+        if self.units.weights.size < LEAST_SINGLE:
+            return self
+        for side in (self.units, self.periods):
+            squares, inverse = side.grams.diagonal(0, 1, 2), side.roots.diagonal(0, 1, 2) ** 2
+            if max(squares.max(), inverse.max()) > 1e20 or (squares * inverse).max() > 1e4:
+                return self
+        return Coupling(self.units, self.periods, self.scores, self.n_free, np.float32)
 
     def to_units(self, vectors: Array) -> Array:
-        """Z times each of (M, T, B): (M, N, A)."""
-        return self._carry(vectors, self.periods, self.units, self.scores)
+        """Z times each of (M, B, T): (M, A, N)."""
+        return self._carry(vectors.astype(self.dtype, copy=False), self._periods, self._units)
 
     def to_periods(self, vectors: Array) -> Array:
-        """Z′ times each of (M, N, A): (M, T, B)."""
-        scores = None if self.scores is None else self.scores.T
-        return self._carry(vectors, self.units, self.periods, scores)
+        """Z′ times each of (M, A, N): (M, B, T)."""
+        return self._carry(vectors, self._units, self._periods)
 
-    def _carry(
-        self, vectors: Array, source: RowRegression, target: RowRegression, scores: Array | None
-    ) -> Array:
-        coefficients = unwhiten(source, vectors)
-        count, length, width = coefficients.shape
-        if count == 1 and not target.shared and width * target.basis.shape[1] > MOST_PAIRS:
-            cells = np.dot(source.basis, coefficients[0].T) * target.weights
-            moments = times(cells, target.basis)[None]
+    def there_and_back(self, vectors: Array) -> Array:
+        """Z′Z times each row of (M, B T)."""
+        shaped = vectors.reshape(len(vectors), *self.shape)
+        return self.to_periods(self.to_units(shaped)).reshape(vectors.shape)
+
+    def _carry(self, vectors: Array, source: _Side, target: _Side) -> Array:
+        coefficients = np.einsum("cbt,mct->mbt", source.roots, vectors)
+        count, width, length = coefficients.shape
+        if count == 1 and not target.shared and width * len(target.columns) > MOST_PAIRS:
+            if target.weights.flags.c_contiguous:
+                cells = np.dot(source.columns.T, coefficients[0])
+            else:
+                cells = np.dot(coefficients[0].T, source.columns).T
+            cells *= target.weights
+            moments = times(cells, target.columns.T).T[None]
         else:
-            pairs = np.einsum("mtb,ta->tbma", coefficients, target.basis).reshape(length, -1)
-            sums = target.weighted_sums(pairs).reshape(len(target.weights), width, -1)
-            moments = np.einsum("nbk,nb->nk", sums, source.basis)
-            moments = moments.reshape(len(sums), count, -1).transpose(1, 0, 2)
-        if scores is not None:
-            free = coefficients[:, :, : self.n_free].transpose(1, 0, 2).reshape(length, -1)
-            bent = times(scores, free).reshape(len(scores), count, self.n_free)
-            moments[:, :, : self.n_free] -= bent.transpose(1, 0, 2)
-        return apply_each(target.roots, moments)
+            pairs = pairs_of(coefficients.reshape(-1, length), target.columns)
+            sums = target.shared.times(pairs) if target.shared else times(target.weights, pairs)
+            sums = sums.T.reshape(count, width, len(target.columns), len(sums))
+            moments = np.einsum("mban,bn->man", sums, source.columns)
+        if target.scores is not None:
+            bent = times(target.scores, coefficients[:, : self.n_free].reshape(-1, length).T)
+            moments[:, : self.n_free] -= bent.T.reshape(count, self.n_free, -1)
+        return np.einsum("can,man->mcn", target.roots, moments)
 
     def gram(self) -> Array:
-        """Z′Z, with unknowns ordered by period and then by column of the loadings."""
-        n_units, n_own = self.units.roots.shape[:2]
-        n_periods, width = self.periods.roots.shape[:2]
+        """Z′Z, with unknowns ordered by column of the loadings and then by period."""
+        n_own, _, n_units = self._units.roots.shape
         product = np.zeros((self.size, self.size))
         block = max(1, BLOCK_ENTRIES // (n_own * self.size))
         for start in range(0, n_units, block):
             rows = slice(start, start + block)
-            roots = self.units.roots[rows]
-            whitened = (roots.reshape(-1, n_own) @ self.units.basis.T).reshape(-1, n_own, n_periods)
-            whitened *= self.units.weights[rows, None]
-            entries = whitened[:, :, None, :] * self.periods.basis[rows, None, :, None]
+            roots = self._units.roots[:, :, rows]
+            whitened = self.units.basis @ roots
+            whitened *= self.periods.weights[:, rows]
+            whitened = whitened.transpose(1, 0, 2)
+            entries = np.empty((self.shape[0], *whitened.shape))
+            np.multiply(whitened, self.periods.columns[:, None, None, rows], out=entries)
             if self.scores is not None:
-                free = slice(0, self.n_free)
-                entries[:, :, free] -= roots[:, :, free, None] * self.scores[rows, None, None, :]
-            flat = entries.reshape(-1, self.size)
-            product += flat.T @ flat
+                scores = np.ascontiguousarray(self.scores[rows].T)[:, None]
+                for free in range(self.n_free):  # the roots are triangular
+                    entries[free, :, free:] -= roots[free:, free] * scores
+            flat = entries.reshape(self.size, -1)
+            product += flat @ flat.T
         for _ in range(2):
-            by_period = product.reshape(width, n_periods, self.size).transpose(1, 0, 2)
-            product = (self.periods.roots @ by_period).reshape(self.size, self.size).T
+            by_period = product.reshape(*self.shape, self.size).transpose(1, 0, 2)
+            turned = np.empty((*self.shape, self.size))
+            roots = np.ascontiguousarray(self.periods.roots)
+            np.matmul(roots, by_period, out=turned.transpose(1, 0, 2))
+            product = turned.reshape(self.size, self.size).T
         return product
+
+    @cached_property
+    def rotations(self) -> Array:
+        """Orthonormal rows for the directions F → F + FA, along which the fit does not change."""
+        # Ψ_t's Cholesky factor is M_t Ψ_t, where M_t is its inverse root.
+        triangles = np.einsum("tba,tac->cbt", self.periods.roots, self.periods.grams)
+        directions = self.units.columns[:, None, None] * triangles
+        flat = directions.reshape(len(directions) * len(triangles), self.size)
+        return inverse_roots((flat @ flat.T)[None])[0] @ flat
 
     def products_worth_forming(self) -> float:
         """How many matrix-free products cost as much as forming and factoring the system.
@@ -104,36 +151,3 @@ class Coupling:
         entries = n_units * n_own * self.size
         forming = 1.5e5 + entries * (3 + self.size / 40) + self.size**2 * (15 + self.size / 60)
         return forming / (1e5 + 0.3 * entries + self.units.weights.size)
-
-
-def unwhiten(side: RowRegression, vectors: Array) -> Array:
-    """Coefficients on `side.basis`, from coordinates in which its Gram matrices are I."""
-    return apply_each(side.roots.transpose(0, 2, 1), vectors)
-
-
-def conjugate_gradients(
-    multiply: Callable[[Array], Array], targets: Array, tolerances: Array, limit: int
-) -> tuple[Array, bool | None]:
-    """Solve a symmetric system for each row of `targets`, to a residual norm of `tolerances`.
-
-    Returns the solutions and a verdict: True, False at the limit, None at negative curvature.
-    """
-    solutions = np.zeros_like(targets)
-    residuals, directions = targets.copy(), targets.copy()
-    norms = np.einsum("ms,ms->m", residuals, residuals)
-    for _ in range(limit):
-        active = np.flatnonzero(norms > tolerances**2)
-        if not len(active):
-            break
-        direction = directions[active]
-        image = multiply(direction)
-        curvature = np.einsum("ms,ms->m", direction, image)
-        if (curvature <= 0).any():
-            return solutions, None
-        step = (norms[active] / curvature)[:, None]
-        solutions[active] += step * direction
-        residual = residuals[active] - step * image
-        norm = np.einsum("ms,ms->m", residual, residual)
-        directions[active] = residual + (norm / norms[active])[:, None] * direction
-        residuals[active], norms[active] = residual, norm
-    return solutions, bool((norms <= tolerances**2).all())

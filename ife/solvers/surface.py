@@ -11,15 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ife.solvers.components import orthogonal_to
+from ife.solvers.components import orthogonal_to, orthonormal
 from ife.solvers.descent import NewtonSystem, descend
 from ife.solvers.grams import RowRegression, apply_each
 from ife.solvers.problem import Array, Control, Problem, Solution, combine
-from ife.solvers.weights import row_blocks
+from ife.solvers.weights import row_blocks, times
 
-# The last step promises under this many error variances: it is under 0.001 standard errors long,
-# and is still taken.
-FINAL_TOLERANCE = 1e-6
 # An early stage only has to stay near the path. This is a share of the objective.
 STAGE_TOLERANCE = 1e-4
 # A later start is dropped once its β and factors are this close, in squared relative terms, to
@@ -44,26 +41,40 @@ class Minimum:
     objective: float
 
 
+def penalty_rule(ssr: float, total: float, n_observed: int) -> float:
+    """τ = (SSR / Σ_observed Γ²) / n."""
+    return float(np.clip(ssr / total if total else 1.0, 1e-10, 1.0)) / n_observed
+
+
+def penalised_weights(problem: Problem, penalty: float) -> Array:
+    """The weights, with τ times their mean on the missing cells."""
+    if not penalty or problem.balanced:
+        return problem.weights
+    mean_weight = problem.weights.sum() / problem.n_observed if problem.weighted else 1.0
+    return np.where(problem.mask, problem.weights, penalty * mean_weight)
+
+
 class Surface:
     """The objective for one τ, as a function of β and the period coefficients."""
 
     def __init__(self, problem: Problem, n_factors: int, penalty: float) -> None:
         self.problem, self.n_factors, self.penalty = problem, n_factors, penalty
-        self.weights, self.shared = problem.weights, problem.patterns
+        self.weights, self.shared = penalised_weights(problem, penalty), problem.patterns
         self._grids: list[Array] = []
-        if penalty and not problem.balanced:
-            mean_weight = problem.weights.sum() / problem.n_observed if problem.weighted else 1.0
-            self.weights = np.where(problem.mask, problem.weights, penalty * mean_weight)
-            if self.shared:
-                self.shared = replace(self.shared, rows=np.where(self.shared.rows, 1.0, penalty))
+        if self.shared and penalty:
+            self.shared = replace(self.shared, rows=np.where(self.shared.rows, 1.0, penalty))
 
     def at(self, params: Array, period_side: Array, scores: Array | None = None) -> Point:
         problem, rank = self.problem, self.n_factors
-        free = np.linalg.qr(orthogonal_to(period_side[:, :rank], problem.known_factors))[0]
-        period_side = np.hstack([free, period_side[:, rank:]])
-        units = RowRegression(self.weights, np.hstack([free, problem.known_factors]), self.shared)
+        free = period_side[:, :rank]
+        if problem.known_factors.size:
+            free = free - problem.known_factors @ (problem.onto_known_factors @ free)
+        free = orthonormal(free)
+        period_side = np.concatenate([free, period_side[:, rank:]], axis=1)
+        basis = np.concatenate([free, problem.known_factors], axis=1)
+        units = RowRegression(self.weights, basis, self.shared)
         combination = np.concatenate([[1.0], -params])
-        unit_side = np.empty(units.grams.shape[:2])
+        unit_side = np.empty(units.grams.shape[:2], order="F")
         scores = np.empty_like(self.weights) if scores is None else scores
         objective = 0.0
         for rows in row_blocks(scores.shape):
@@ -72,7 +83,7 @@ class Surface:
                 residuals -= np.dot(problem.known_loadings[rows], period_side[:, rank:].T)
             # Otherwise the residuals are zero wherever the weight is not one.
             is_weighted = problem.weighted or problem.known_loadings.size
-            moments = (residuals * weights if is_weighted else residuals) @ units.basis
+            moments = times(residuals * weights if is_weighted else residuals, basis)
             unit_side[rows] = apply_each(units.inverses[rows], moments)
             residuals -= np.dot(unit_side[rows], units.basis.T, out=scores[rows])
             objective += float(
@@ -101,16 +112,22 @@ class Surface:
         return trial
 
     def minimise(
+        self, params: Array, period_side: Array, control: Control, final: bool
+    ) -> tuple[Point, bool, int]:
+        return self.descend(self.at(params, period_side), control, final)
+
+    def descend(
         self,
-        params: Array,
-        period_side: Array,
+        point: Point,
         control: Control,
         final: bool,
         abandon: Callable[[Point], bool] = lambda point: False,
     ) -> tuple[Point, bool, int]:
-        share = max(FINAL_TOLERANCE / self.problem.n_observed, 1e-13) if final else STAGE_TOLERANCE
+        # A step of s standard errors promises s² error variances.
+        variances = control.last_step**2 / self.problem.n_observed
+        share = max(variances, 1e-13) if final else STAGE_TOLERANCE
         return descend(
-            self.at(params, period_side),
+            point,
             self.linearise,
             self.move,
             lambda point: share * point.objective + 1e-26 * self.problem.outcome_ss,
@@ -130,14 +147,11 @@ class Surface:
         )
 
     def natural_penalty(self, point: Point) -> float:
-        """τ = (SSR / Σ_observed Γ²) / n."""
         problem, ssr = self.problem, 0.0
         for rows in row_blocks(self.weights.shape):
             scores = point.scores[rows] * problem.mask[rows]
             ssr += float(np.vdot(scores / np.maximum(self.weights[rows], 1e-300), scores))
-        total = problem.sum_of_squares(point.params)
-        share = ssr / total if total else 1.0
-        return float(np.clip(share, 1e-10, 1.0)) / self.problem.n_observed
+        return penalty_rule(ssr, problem.sum_of_squares(point.params), problem.n_observed)
 
     def structure(self, point: Point) -> tuple[Array, Array]:
         """Loadings and factors, less the parts that belong to the additive effects."""

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ife.solvers.grams import RowRegression, apply_each, inverse_roots
-from ife.solvers.problem import Array, Problem, inner
+from ife.solvers.components import orthonormal
+from ife.solvers.grams import RowRegression, inverse_roots
+from ife.solvers.problem import Array, Problem, combine, inner
 from ife.solvers.weights import each_times
 
 MOST_SWEEPS = 12
@@ -15,12 +16,11 @@ LEAST_CELLS = 30_000
 
 def _half_sweep(side: RowRegression, grids: Array, products: Array) -> tuple[Array, Array, float]:
     """β and each row's coefficients together, given the other side; and the objective."""
-    moments = apply_each(side.roots, each_times(grids, side.basis))
+    moments = side.whiten(each_times(grids, side.basis))
     left = products - inner(moments, moments)
     root = inverse_roots(left[None, 1:, 1:])[0]
     combination = np.concatenate([[1.0], -root.T @ (root @ left[1:, 0])])
-    whitened = np.tensordot(combination, moments, axes=1)
-    coefficients = apply_each(side.roots.transpose(0, 2, 1), whitened)
+    coefficients = side.unwhiten(combine(combination, moments))
     return -combination[1:], coefficients, float(combination @ left @ combination)
 
 
@@ -39,7 +39,7 @@ def sweep_stages(
         penalised = shared and replace(shared, rows=np.where(shared.rows, 1.0, penalty))
         objective, gain = np.inf, np.inf
         for _ in range(MOST_SWEEPS):
-            units = RowRegression(weights, np.linalg.qr(factors)[0], penalised)
+            units = RowRegression(weights, orthonormal(factors), penalised)
             _, loadings, halfway = _half_sweep(units, problem.data, products)
             turned = problem.data.transpose(0, 2, 1)
             params, factors, reached = _half_sweep(units.other_side(loadings), turned, products)

@@ -1,11 +1,10 @@
 """Products of an N × T grid with a few columns, which is where large fits spend their time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 Array = NDArray[Any]
 
@@ -19,17 +18,17 @@ def row_blocks(shape: tuple[int, ...]) -> list[slice]:
 
 
 def times(grid: Array, thin: Array) -> Array:
-    """grid @ thin, for a grid that is stored by rows or by columns."""
+    """grid @ thin, stored by columns: NumPy is slow where the last axis in memory is short."""
     if grid.size <= 2 * BLOCK_CELLS or thin.shape[1] < 2:
-        return grid @ thin
-    product, thin = np.zeros((len(grid), thin.shape[1])), np.ascontiguousarray(thin)
+        return np.dot(thin.T, grid.T).T
+    product = np.zeros((thin.shape[1], len(grid)), grid.dtype)
     stored = grid if grid.flags.c_contiguous else grid.T
     for block in row_blocks(stored.shape):
         if stored is grid:
-            np.dot(grid[block], thin, out=product[block])
+            product[:, block] = (grid[block] @ thin).T
         else:
-            product += stored[block].T @ thin[block]
-    return product
+            product += thin[block].T @ stored[block]
+    return product.T
 
 
 def each_times(grids: Array, thin: Array) -> Array:
@@ -37,8 +36,8 @@ def each_times(grids: Array, thin: Array) -> Array:
     if grids.ndim == 2:
         return times(grids, thin)
     if grids.shape[1] * grids.shape[2] <= 2 * BLOCK_CELLS or not len(grids):
-        return grids @ thin
-    return np.array([times(grid, thin) for grid in grids])
+        return (thin.T @ grids.transpose(0, 2, 1)).transpose(0, 2, 1)
+    return np.array([times(grid, thin).T for grid in grids]).transpose(0, 2, 1)
 
 
 @dataclass(frozen=True)
@@ -47,22 +46,27 @@ class SharedRows:
 
     Attributes:
         rows: (P, T). The distinct rows.
-        members: (N, P), sparse. Which of them each row of the grid is.
+        which: (N,). Which of them each row of the grid is.
+        order: (N,). The grid's rows, sorted by `which`.
+        starts: (P,). Where each distinct row begins in that order.
         transposed: Whether this stands for the grid's transpose.
     """
 
     rows: Array
-    members: sparse.csr_array
+    which: Array
+    order: Array
+    starts: Array
     transposed: bool = False
 
     @property
     def T(self) -> "SharedRows":
-        return SharedRows(self.rows, self.members, not self.transposed)
+        return replace(self, transposed=not self.transposed)
 
     def times(self, thin: Array) -> Array:
+        rows = self.rows.astype(thin.dtype, copy=False)
         if self.transposed:
-            return self.rows.T @ (self.members.T @ thin)
-        return self.members @ (self.rows @ thin)
+            return (np.add.reduceat(thin.T.take(self.order, axis=1), self.starts, axis=1) @ rows).T
+        return (thin.T @ rows.T).take(self.which, axis=1).T
 
 
 def shared_rows(mask: Array) -> SharedRows | None:
@@ -74,5 +78,5 @@ def shared_rows(mask: Array) -> SharedRows | None:
     _, first, which = np.unique(keys, return_index=True, return_inverse=True)
     if 4 * len(first) > len(mask):
         return None
-    members = sparse.csr_array((np.ones(len(mask)), which, np.arange(len(mask) + 1)))
-    return SharedRows(mask[first], members)
+    order = np.argsort(which, kind="stable")
+    return SharedRows(mask[first], which, order, np.searchsorted(which[order], range(len(first))))
