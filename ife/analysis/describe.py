@@ -82,7 +82,7 @@ def doubts(fit: AnyFit) -> list[str]:
     if is_explosive(fit.spec, fit.params):
         lines.append(NO_LONG_RUN)
     lines += [*fit.limits, *fit.warnings, *fit.covariance.warnings]
-    return [*lines, *own.warnings, *own.doubts]
+    return [*lines, *own.warnings, *fit.covariance.doubts, *own.doubts]
 
 
 def summary(

@@ -16,7 +16,7 @@ from ife.estimators.covariances import read_covariance
 from ife.estimators.factor import FactorFit
 from ife.estimators.options import read_start
 from ife.inference.delta import standard_errors
-from ife.inputs.arguments import read_seed, whole_number, whole_numbers
+from ife.inputs.arguments import MOST_REPEATS, flag, read_seed, whole_number, whole_numbers
 from ife.inputs.specification import Specification
 from ife.panel.table import Table
 from ife.report.sensitivity import Sensitivity
@@ -54,11 +54,16 @@ def _tabulate(
     return Sensitivity(frames[0], frames[1], spec.names[:1] + derived[:2], title, notes)
 
 
-def by_covariance(fit: FactorFit, cov_type: Any, keywords: Any, table: Table) -> FactorFit:
-    choice = read_covariance(cov_type, keywords, fit.prepared, table)
-    changed = fit.estimator(fit.prepared, replace(fit.options, covariance=choice)).with_covariance(
-        fit
-    )
+def by_covariance(
+    fit: FactorFit, cov_type: Any, keywords: Any, use_t: Any, table: Table
+) -> FactorFit:
+    options, prepared = fit.options, fit.prepared
+    choice = read_covariance(cov_type, keywords, prepared, table, options.procedure == "robust")
+    if use_t is None:  # t tests that came with the adjusted clusters go with them
+        use_t = choice.leverage or (options.use_t and not options.covariance.leverage)
+    chosen = tuple(text for text in options.chosen if not text.startswith("cov_type"))
+    options = replace(options, covariance=choice, use_t=flag("use_t", use_t), chosen=chosen)
+    changed = fit.estimator(prepared, options).with_covariance(fit)
     for message in changed.covariance.warnings:
         warn(message)
     return changed
@@ -66,7 +71,7 @@ def by_covariance(fit: FactorFit, cov_type: Any, keywords: Any, table: Table) ->
 
 def by_bandwidth(fit: FactorFit, values: Iterable[int]) -> Sensitivity:
     options, prepared = fit.options, fit.prepared
-    if not options.has_bandwidth:
+    if not options.kernel_terms:
         raise OptionError(
             'This fit has no bandwidth. Fit with debias=True and feedback="kernel" to vary it.'
         )
@@ -104,7 +109,7 @@ def by_start(fit: FactorFit, starts: Any, n_random: int, seed: int) -> pd.DataFr
     estimator = fit.estimator(prepared, options)
     candidates = estimator.natural_starts()
     rng, centre = np.random.default_rng(read_seed(seed)), fit.params_uncorrected
-    for draw in range(whole_number("n_random", n_random)):
+    for draw in range(whole_number("n_random", n_random, most=MOST_REPEATS)):
         spread = np.abs(centre) + fit.errors
         candidates[f"random {draw + 1}"] = centre + spread * rng.uniform(-1, 1, len(centre))
     if not isinstance(starts, Mapping):

@@ -1,6 +1,7 @@
 """The steps that factor regressions share: solve, correct, refit, take the covariance."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -12,11 +13,18 @@ from ife.estimators import covariances
 from ife.estimators.counting import Search
 from ife.estimators.covariances import CovarianceEstimate
 from ife.estimators.fit import Description, Estimator, Fit, Tick, no_tick
-from ife.estimators.options import FactorOptions, is_auto, read_start, read_terms
+from ife.estimators.options import (
+    FactorOptions,
+    Procedure,
+    is_auto,
+    is_default,
+    read_start,
+    read_terms,
+)
 from ife.estimators.structure import Structure
 from ife.inference.bias import TERMS, default_bandwidth
 from ife.inference.covariance import Sandwich
-from ife.inputs.arguments import read_seed, whole_number
+from ife.inputs.arguments import flag, one_of, read_seed, whole_number
 from ife.inputs.prepared import Prepared
 from ife.panel.table import Table
 from ife.solvers.problem import Array, Control, Problem, Solution
@@ -43,9 +51,18 @@ def read_shared(
     maxiter: Any,
     seed: Any,
     progress: Any,
+    use_t: Any,
+    procedure: str,
+    chosen: tuple[str, ...],
 ) -> FactorOptions:
+    covariance = covariances.read_covariance(
+        cov_type, cov_kwds, prepared, table, leverage=procedure == "robust"
+    )
     return FactorOptions(
-        covariance=covariances.read_covariance(cov_type, cov_kwds, prepared, table),
+        procedure=procedure,
+        chosen=chosen,
+        covariance=covariance,
+        use_t=covariance.leverage if use_t is None else flag("use_t", use_t),
         terms=read_terms(debias),
         bandwidth=None if is_auto(bandwidth) else whole_number("bandwidth", bandwidth),
         start_params=read_start(start_params, prepared.spec.names),
@@ -70,6 +87,23 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         self.limits: list[str] = []
         self.bandwidth = self._bandwidth()
 
+    @classmethod
+    def robust_choices(cls, prepared: Prepared, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments that suit this model and go with those that the user gave."""
+        keywords = given["cov_kwds"]
+        has_groups = isinstance(keywords, Mapping) and "groups" in keywords
+        # Feedback is consistent only with uncorrelated errors, which need no clusters.
+        return {"cov_type": "cluster"} if has_groups or not prepared.spec.has_feedback else {}
+
+    @classmethod
+    def with_procedure(cls, prepared: Prepared, given: Mapping[str, Any]) -> dict[str, Any]:
+        """`fit`'s arguments, with the procedure's choices in place of the defaults."""
+        procedure = one_of("procedure", given["procedure"], Procedure)
+        choices = cls.robust_choices(prepared, given) if procedure == "robust" else {}
+        choices = {name: value for name, value in choices.items() if is_default(given[name])}
+        chosen = tuple(f"{name}={value!r}".replace("'", '"') for name, value in choices.items())
+        return {**given, **choices, "procedure": procedure, "chosen": chosen}
+
     def _bandwidth(self) -> int:
         options, sample = self.options, self.prepared.sample
         if "serial" in options.terms and self.spec.has_feedback:
@@ -77,11 +111,11 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
                 'The bias term "serial" needs strictly exogenous regressors. With a lagged outcome '
                 "and serially correlated errors no correction helps: add lags instead."
             )
-        if not options.has_bandwidth:
+        if not options.kernel_terms:
             return 0
         bandwidth = options.bandwidth
         if bandwidth is None:
-            needed = self.spec.has_feedback or "serial" in options.terms
+            needed = self.spec.has_feedback or "serial" in options.kernel_terms
             bandwidth = default_bandwidth(sample.size, sample.shape[0]) if needed else 0
         covariances.refuse_long_bandwidth("bandwidth", bandwidth, self.prepared)
         return bandwidth
@@ -173,6 +207,10 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
 
     @classmethod
     def describe(cls, fit: Any) -> Description:
+        options = fit.options
+        tests = ["leverage-adjusted scores"] * options.covariance.leverage
+        tests += [f"t tests on {fit.df_inference:,} degrees of freedom"] * options.use_t
+        chosen = ", ".join([*options.chosen, *tests]) or "the defaults"
         return Description(
             cls.title,
             {
@@ -187,6 +225,7 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
                 "Df residuals": f"{fit.facts.df_resid}",
             },
             {"n_factors": fit.n_factors, "bandwidth": fit.bandwidth, "method": "newton"},
+            (f"The robust procedure chose {chosen}.",) * (options.procedure == "robust"),
         )
 
     def failure(self, solution: Solution) -> str:
@@ -201,7 +240,9 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
     def covariance(self, uncorrected: Solution, final: Solution) -> CovarianceEstimate:
         sandwich = self.sandwich(uncorrected, final)
         sandwich = replace(sandwich, bread=sandwich.bread[: self.n_params])
-        return covariances.compute(sandwich, self.options.covariance, self.prepared)
+        found = covariances.compute(sandwich, self.options.covariance, self.prepared)
+        doubts = covariances.thin_support(sandwich, self.options.covariance, self.prepared)
+        return replace(found, doubts=doubts)
 
     def with_covariance(self, fit: Fit[Any, OptionsT, ExtrasT]) -> Fit[Any, OptionsT, ExtrasT]:
         """The same estimate under this estimator's choice of covariance."""

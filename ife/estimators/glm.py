@@ -132,7 +132,7 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
                 average / np.maximum(1 - fit.curvature * sum(fit.leverages), 0.1)
             )
         classical = inner(design * fit.curvature * self.problem.weights, design)
-        return Sandwich(bread, design, scores, classical)
+        return Sandwich(bread, design, scores, classical, fit.periods)
 
     def sandwich(self, uncorrected: Solution, final: Solution) -> Sandwich:
         fit = self.at(final)

@@ -272,4 +272,5 @@ class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
             for name, f in strengths.items()
             if not f >= WEAK
         )
-        return replace(super().describe(fit), remarks=tuple(remarks), warnings=weak)
+        found = super().describe(fit)
+        return replace(found, remarks=(*found.remarks, *remarks), warnings=found.warnings + weak)

@@ -1,5 +1,6 @@
 """Least squares with interactive effects, as the linear and the IV estimator both use it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
@@ -9,12 +10,13 @@ from ife.errors import OptionError, listing
 from ife.estimators import factor
 from ife.estimators.factor import ExtrasT, FactorEstimator
 from ife.estimators.fit import AnyFit, Description, Tick, no_tick
-from ife.estimators.options import FactorOptions
+from ife.estimators.options import FactorOptions, is_auto, is_choice, is_default, read_terms
 from ife.estimators.structure import Structure, build_structure
 from ife.inference import identification
-from ife.inference.bias import bias_sums
+from ife.inference.bias import TERMS, bias_sums, exact_sums
 from ife.inference.covariance import Sandwich
 from ife.inference.linearised import Linearised
+from ife.inference.serial import serial_bias
 from ife.inputs.arguments import one_of
 from ife.inputs.prepared import Prepared
 from ife.panel.table import Table
@@ -24,6 +26,7 @@ from ife.solvers.projection import project
 from ife.solvers.starts import nuclear_start
 
 Additive = Literal["project", "joint"]
+Serial = Literal["kernel", "ar1"]
 Xi = Literal["published", "local", "exact"]
 
 JOINT_NEEDS = 'additive="joint" needs method="newton" and xi="local" or "exact".'
@@ -38,6 +41,11 @@ class LeastSquaresOptions(FactorOptions):
     additive: str = "project"
     xi: str = "published"
     penalty: float | str | None = None
+    serial: str = "kernel"
+
+    @property
+    def kernel_terms(self) -> tuple[str, ...]:
+        return tuple(t for t in super().kernel_terms if t != "serial" or self.serial == "kernel")
 
 
 OptionsT = TypeVar("OptionsT", bound=LeastSquaresOptions)
@@ -49,6 +57,7 @@ def read_shared(
     *,
     additive: Any,
     xi: Any,
+    serial: Any,
     penalty: float | str | None,
     **shared: Any,
 ) -> LeastSquaresOptions:
@@ -57,7 +66,15 @@ def read_shared(
     if additive == "joint" and xi == "published":
         raise OptionError(JOINT_NEEDS)
     options = factor.read_shared(prepared, table, **shared)
-    return LeastSquaresOptions(**vars(options), additive=additive, xi=xi, penalty=penalty)
+    serial = one_of("serial", serial, Serial)
+    if serial == "ar1" and "serial" not in options.terms:
+        raise OptionError(
+            'serial="ar1" is a form of the bias term "serial". Ask for that too: '
+            'debias=("b2", "b3", "serial").'
+        )
+    return LeastSquaresOptions(
+        **vars(options), additive=additive, xi=xi, penalty=penalty, serial=serial
+    )
 
 
 def rsquared(fit: AnyFit, within: bool = False) -> float:
@@ -71,6 +88,23 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
         self._latest: Linearised | None = None
         if self.problem.weighted and "serial" in options.terms:
             raise OptionError(CELL_WEIGHTS)
+        if options.serial == "ar1":
+            prepared.sample.calendar.require('serial="ar1"')
+
+    @classmethod
+    def robust_choices(cls, prepared: Prepared, given: Mapping[str, Any]) -> dict[str, Any]:
+        choices, spec = super().robust_choices(prepared, given), prepared.spec
+        if spec.has_effects and not is_choice(given["xi"], "published"):
+            choices["additive"] = "joint"
+        if spec.has_feedback:
+            return choices
+        choices["xi"] = "exact"
+        if prepared.problem.weighted or prepared.sample.calendar.doubt:
+            return choices
+        terms = TERMS[is_auto(given["bandwidth"]) :]
+        if "serial" in (terms if is_default(given["debias"]) else read_terms(given["debias"])):
+            choices |= {"debias": terms, "serial": "ar1"}
+        return choices
 
     @property
     def is_joint(self) -> bool:
@@ -118,12 +152,20 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
 
     def bias_sums(self, fit: Linearised) -> Array:
         options = self.options
-        return bias_sums(fit, options.terms, options.xi, self.positions, self.bandwidth)
+        if options.serial == "kernel" or "serial" not in options.terms or not fit.n_factors:
+            return bias_sums(fit, options.terms, options.xi, self.positions, self.bandwidth)
+        others = [term for term in options.terms if term != "serial"]
+        sums = bias_sums(fit, others, options.xi, self.positions, self.bandwidth)
+        found = serial_bias(fit, self.prepared.problem.known_factors, self.positions)
+        sums[:, 3] = found.sums
+        if "b3" in options.terms:
+            sums[:, 3] -= exact_sums(fit, found.squares)[:, 1]
+        return sums
 
     def sandwich_of(self, fit: Linearised, bread: Array, residuals: Array) -> Sandwich:
         scores = self.problem.weigh(residuals)
         variance = np.einsum("nt,nt->", scores, residuals) / self.prepared.df_resid
-        return Sandwich(bread, fit.regressors, scores, variance * fit.information)
+        return Sandwich(bread, fit.regressors, scores, variance * fit.information, fit.periods)
 
     def structure(self, final: Solution) -> Structure:
         problem, params = self.problem, final.params
@@ -171,13 +213,15 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
 
     @classmethod
     def corrections(cls, fit: Any) -> list[str]:
+        is_ar1 = fit.options.serial == "ar1"
         applies = {
             "b1": (fit.n_factors or fit.spec.unit_effects) and fit.bandwidth,
             "b2": fit.n_factors,
             "b3": fit.n_factors,
-            "serial": fit.n_factors and fit.bandwidth,
+            "serial": fit.n_factors and (fit.bandwidth or is_ar1),
         }
-        return [term for term in fit.options.terms if applies[term] and fit.spec.names]
+        terms = [term for term in fit.options.terms if applies[term] and fit.spec.names]
+        return [term + " (AR1)" * (is_ar1 and term == "serial") for term in terms]
 
     @classmethod
     def risks(cls, fit: Any) -> dict[str, str]:
@@ -206,4 +250,6 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
             f"Estimates can be biased, and tests over-reject, with {' and '.join(risks)}: "
             f"compare fit({', '.join(risks.values())})."
         )
+        if fit.options.procedure == "paper":
+            advice += ' For new work use fit(procedure="robust").'
         return replace(found, doubts=(*found.doubts, advice))

@@ -1,5 +1,6 @@
 """The linear model: choosing the solver, and the paper's inference."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -10,7 +11,7 @@ from ife.estimators import least_squares
 from ife.estimators.counting import Search
 from ife.estimators.fit import Description, Fit, Tick, no_tick
 from ife.estimators.least_squares import LeastSquaresEstimator, LeastSquaresOptions
-from ife.estimators.options import is_auto, read_penalty, read_threshold
+from ife.estimators.options import is_auto, is_choice, read_penalty, read_terms, read_threshold
 from ife.inference import implied
 from ife.inference.covariance import Sandwich, allowing_for_flatness
 from ife.inference.linearised import invert
@@ -50,8 +51,8 @@ class LinearOptions(LeastSquaresOptions):
     curvature: str = "expected"
 
     @property
-    def has_bandwidth(self) -> bool:
-        return self.feedback == "kernel" and super().has_bandwidth
+    def kernel_terms(self) -> tuple[str, ...]:
+        return super().kernel_terms if self.feedback == "kernel" else ()
 
     def uncorrected(self) -> Self:
         return replace(self, terms=(), feedback="kernel")
@@ -65,6 +66,12 @@ class LinearExtras:
 
 
 LinearFit = Fit["LinearEstimator", LinearOptions, LinearExtras]
+
+
+def can_imply(prepared: Prepared) -> bool:
+    """Whether the lag polynomial gives the feedback bias."""
+    is_plain = not (prepared.problem.weighted or prepared.sample.calendar.doubt)
+    return is_plain and bool(prepared.spec.outcome_lags)
 
 
 def _read_penalty(penalty: Any, method: str, completion: str) -> float | str | None:
@@ -131,6 +138,18 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
                 "`debias` and `bandwidth` at their defaults."
             )
         return options
+
+    @classmethod
+    def robust_choices(cls, prepared: Prepared, given: Mapping[str, Any]) -> dict[str, Any]:
+        choices = super().robust_choices(prepared, given)
+        if is_choice(given["method"], "newton"):
+            choices["curvature"] = "observed"
+        else:
+            choices.pop("additive", None)
+        wants_b1 = "b1" in read_terms(given["debias"]) and is_auto(given["bandwidth"])
+        if wants_b1 and can_imply(prepared):
+            choices["feedback"] = "implied"
+        return choices
 
     def _refuse_unless_autoregressive(self) -> None:
         spec = self.spec

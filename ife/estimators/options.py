@@ -11,7 +11,20 @@ from ife.errors import OptionError
 from ife.inference.bias import TERMS
 from ife.inputs.arguments import one_of
 
-CovType = Literal["robust", "nonrobust", "cluster", "HAC"]
+CovType = Literal["robust", "HC0", "nonrobust", "cluster", "HAC", "hac-groupsum"]
+Procedure = Literal["paper", "robust"]
+
+
+class Default(str):
+    """An argument's default, which a procedure may replace, as against the same value given."""
+
+
+def default(value: str) -> Any:
+    return Default(value)
+
+
+def is_default(value: Any) -> bool:
+    return value is None or value is True or isinstance(value, Default)
 
 
 @dataclass(frozen=True)
@@ -20,12 +33,14 @@ class Covariance:
 
     Attributes:
         groups: Each clustering's name, with its code for every row of the user's frame.
+        leverage: Whether each cluster's score is adjusted for its leverage.
     """
 
     kind: str = "robust"
     groups: dict[str, np.ndarray] = field(default_factory=dict)
     max_lags: int = 0
     kernel: str = "bartlett"
+    leverage: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,16 +59,24 @@ class Options:
 
 @dataclass(frozen=True, kw_only=True)
 class FactorOptions(Options):
-    """The options of an estimate that is solved for and then corrected."""
+    """The options of an estimate that is solved for and then corrected.
 
+    Attributes:
+        procedure: Where it is "robust", clusters get their small-sample adjustment by default.
+        chosen: The arguments that it set, as they would be written.
+    """
+
+    procedure: str = "paper"
+    chosen: tuple[str, ...] = ()
     terms: tuple[str, ...] = TERMS[:3]
     bandwidth: int | None = None
     start_params: np.ndarray | None = None
     maxiter: int | None = None
 
     @property
-    def has_bandwidth(self) -> bool:
-        return bool({"b1", "serial"} & set(self.terms))
+    def kernel_terms(self) -> tuple[str, ...]:
+        """The terms that need a bandwidth."""
+        return tuple(term for term in self.terms if term in ("b1", "serial"))
 
     def uncorrected(self) -> Self:
         return replace(self, terms=())
@@ -67,8 +90,12 @@ def read_terms(debias: Any) -> tuple[str, ...]:
     return tuple(term for term in TERMS if term in chosen)
 
 
+def is_choice(value: Any, choice: str) -> bool:
+    return isinstance(value, str) and value.lower() == choice
+
+
 def is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
+    return is_choice(value, "auto")
 
 
 def read_threshold(penalty: Any) -> float | str:

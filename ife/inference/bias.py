@@ -68,6 +68,13 @@ def _serial_grid(fit: Linearised, xi: Array, positions: Array, bandwidth: int) -
     return total * fit.problem.mask
 
 
+def exact_sums(fit: Linearised, variances: Array) -> Array:
+    """b₂ and b₃, (K, 2), from each cell's own variance."""
+    return likelihood_bias.heteroskedasticity_sums(
+        fit.units, fit.periods, variances, fit.projection, fit.n_factors
+    )
+
+
 def bias_sums(
     fit: Linearised, terms: Collection[str], xi: str, positions: Array, bandwidth: int
 ) -> Array:
@@ -84,9 +91,7 @@ def bias_sums(
         return sums
 
     if problem.weighted or xi == "exact":
-        sums[:, 1:3] = likelihood_bias.heteroskedasticity_sums(
-            fit.units, fit.periods, fit.scores**2, fit.projection, fit.n_factors
-        )
+        sums[:, 1:3] = exact_sums(fit, fit.scores**2)
         sums *= [term in terms for term in TERMS]
         terms = set(terms) - {"b2", "b3"}
         if "serial" not in terms:

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from ife.inference.bias import pairs_apart
 from ife.inference.implied import LEAST_SLOPE
+from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array, inner
 
 
@@ -19,12 +21,14 @@ class Sandwich:
         design: (M, N, T), zero on missing cells.
         scores: (N, T). Weighted residuals.
         classical: (M, M). The sum's covariance under the model's own variance assumption.
+        periods: The periods' regressions on the loadings. Its weights are the cells' curvatures.
     """
 
     bread: Array
     design: Array
     scores: Array
     classical: Array
+    periods: RowRegression
 
     def around(self, meat: Array) -> Array:
         covariance = self.bread @ meat @ self.bread.T
@@ -49,16 +53,30 @@ def robust(sandwich: Sandwich) -> Array:
     return sandwich.around(inner(moments, moments))
 
 
-def hac(sandwich: Sandwich, positions: Array, max_lags: int, kernel: str) -> Array:
-    """Errors that are correlated within units, up to `max_lags` periods apart in the calendar."""
-    moments = sandwich.design * sandwich.scores
+def _kernel_sum(moments: Array, positions: Array, max_lags: int, kernel: str) -> Array:
     meat = inner(moments, moments)
     for distance in range(1, max_lags + 1):
         earlier, later = pairs_apart(positions, distance)
         products = inner(moments[:, :, earlier], moments[:, :, later])
         weight = 1 - distance / (max_lags + 1) if kernel == "bartlett" else 1.0
         meat += weight * (products + products.T)
-    return sandwich.around(meat)
+    return meat
+
+
+def hac(sandwich: Sandwich, positions: Array, max_lags: int, kernel: str) -> Array:
+    """Errors that are correlated within units, up to `max_lags` periods apart in the calendar."""
+    moments = sandwich.design * sandwich.scores
+    return sandwich.around(_kernel_sum(moments, positions, max_lags, kernel))
+
+
+def driscoll_kraay(sandwich: Sandwich, positions: Array, max_lags: int, kernel: str) -> Array:
+    """The same, with any correlation across units."""
+    moments = np.einsum("mnt,nt->mt", sandwich.design, sandwich.scores)[:, None]
+    return sandwich.around(_kernel_sum(moments, positions, max_lags, kernel))
+
+
+def intersection(first: Array, second: Array) -> Array:
+    return np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
 
 
 def clustered(sandwich: Sandwich, cells: Array, groupings: Sequence[Array]) -> Array:
@@ -71,20 +89,30 @@ def clustered(sandwich: Sandwich, cells: Array, groupings: Sequence[Array]) -> A
 
     total = meat(groupings[0])
     if len(groupings) == 2:
-        first, second = groupings
-        both = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
-        total += meat(second) - meat(both)
+        total += meat(groupings[1]) - meat(intersection(*groupings))
     return sandwich.around(total)
 
 
-def nearest_semidefinite(covariance: Array) -> tuple[Array, bool]:
-    """The covariance with its negative eigenvalues reflected; and whether it had any.
-
-    Setting them to zero would make some contrast look exact.
-    """
+def is_semidefinite(covariance: Array) -> bool:
     scale = np.sqrt(np.abs(np.diag(covariance)))
     scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    if not (values < -1e-10).any():
-        return covariance, False
-    return (vectors * np.abs(values)) @ vectors.T * np.outer(scale, scale), True
+    return not (np.linalg.eigvalsh(covariance / np.outer(scale, scale)) < -1e-10).any()
+
+
+def mended(covariance: Array, fallback: Array, order: Array) -> Array:
+    """A positive definite matrix that keeps as much of an indefinite covariance as it can.
+
+    Positive variances stay, and `fallback`'s replace the others. Coefficients are taken in `order`,
+    and one whose covariances with the earlier ones are impossible has them shrunk. So the sound
+    part of the matrix, if it comes first, is not touched.
+    """
+    variances = np.where(np.diag(covariance) > 0, np.diag(covariance), fallback)
+    scale = np.sqrt(np.where(variances > 0, variances, 1.0))
+    correlations = (covariance / np.outer(scale, scale))[np.ix_(order, order)]
+    root = np.eye(len(order))
+    for at in range(1, len(order)):
+        row = linalg.solve_triangular(root[:at, :at], correlations[at, :at], lower=True)
+        root[at, : at + 1] = [*row, np.sqrt(max(abs(1 - row @ row), 1e-12))]
+        root[at] /= np.linalg.norm(root[at])
+    root = root[np.argsort(order)] * np.sqrt(variances)[:, None]
+    return root @ root.T

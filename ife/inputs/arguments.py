@@ -10,6 +10,18 @@ from ife.errors import OptionError, suggest
 
 # The most fits that one call repeats: draws, splits or starts.
 MOST_REPEATS = 1_000_000
+# What other packages call our options.
+OTHER_SPELLINGS = {
+    **dict.fromkeys(("disp", "verbose", "quiet"), "progress=False"),
+    **dict.fromkeys(("vcov", "vce", "se"), 'cov_type="cluster", or another type'),
+    **dict.fromkeys(
+        ("cluster", "clusters", "groups", "cluster_entity", "cluster_time"),
+        'cov_type="cluster", cov_kwds={"groups": "a column"}',
+    ),
+    "bandwidth": "maxlags=…",
+    "max_iter": "maxiter=…",
+    "random_state": "seed=…",
+}
 
 
 def one_of(option: str, value: Any, choices: Any) -> str:
@@ -30,6 +42,12 @@ def whole_number(option: str, value: Any, least: int = 0, most: float = np.inf) 
     return int(value)
 
 
+def flag(option: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{option}={value!r} must be True or False.")
+    return bool(value)
+
+
 def whole_numbers(option: str, values: Any) -> list[int]:
     if not isinstance(values, Iterable) or not (listed := list(values)):
         raise OptionError(f"Pass several values of {option}, such as range(1, 5) or [1, 2, 4].")
@@ -39,7 +57,9 @@ def whole_numbers(option: str, values: Any) -> list[int]:
 def refuse_unknown(given: Iterable[str], known: Collection[str], where: str) -> None:
     for name in given:
         if name not in known:
-            raise OptionError(f"{where} has no option {name!r}. {suggest(name, known)}")
+            ours = OTHER_SPELLINGS.get(name, "")
+            hint = f"Write {ours}." if ours.partition("=")[0] in known else suggest(name, known)
+            raise OptionError(f"{where} has no option {name!r}. {hint}")
 
 
 def read_seed(seed: Any) -> int:

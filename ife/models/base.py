@@ -215,7 +215,11 @@ class PanelModel(Model):
         """Check some or all of the arguments of `fit`."""
         defaults = self._arguments(self.fit)
         refuse_unknown(arguments, defaults, "fit")
-        return self._estimator.read_options(self.prepared, self._table, **defaults | arguments)
+        settled = self._settled(defaults | arguments)
+        return self._estimator.read_options(self.prepared, self._table, **settled)
+
+    def _settled(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        return arguments
 
     def _estimate(self, options: Any, tick: Tick) -> AnyFit:
         return self._estimator.fit(self.prepared, options, tick)
@@ -245,6 +249,9 @@ class FactorModel(PanelModel):
     """A regression whose factors are estimated, and can be counted."""
 
     _estimator: ClassVar[type[FactorEstimator]]
+
+    def _settled(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        return self._estimator.with_procedure(self.prepared, arguments)
 
     def _estimate(self, options: Any, tick: Tick) -> AnyFit:
         if isinstance(self.n_factors, str):

@@ -9,7 +9,7 @@ import pandas as pd
 from ife.analysis.partial_effects import PartialEffects, average_partial_effects
 from ife.errors import DataError, OptionError
 from ife.estimators.glm import GLMEstimator, GLMFit, log_likelihood
-from ife.estimators.options import CovType
+from ife.estimators.options import CovType, Procedure, default
 from ife.inputs.arguments import one_of, refuse_unknown
 from ife.inputs.reading import Request
 from ife.inputs.specification import Specification
@@ -201,10 +201,12 @@ class IFEGLM(FactorModel):
     def fit(
         self,
         *,
+        procedure: Procedure = "paper",
         debias: bool | str | Iterable[str] = True,
         bandwidth: int | Literal["auto"] = "auto",
-        cov_type: CovType = "robust",
+        cov_type: CovType = default("robust"),
         cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
         start_params: Any = None,
         maxiter: int | None = None,
         seed: int = 0,
@@ -216,10 +218,12 @@ class IFEGLM(FactorModel):
         Here b₂ is the bias from the periods' parameters, and b₃ that from the units'.
         """
         return self._fit(
+            procedure=procedure,
             debias=debias,
             bandwidth=bandwidth,
             cov_type=cov_type,
             cov_kwds=cov_kwds,
+            use_t=use_t,
             start_params=start_params,
             maxiter=maxiter,
             seed=seed,

@@ -8,8 +8,8 @@ import pandas as pd
 from ife.analysis import instruments as instrumented
 from ife.errors import DataError, listing
 from ife.estimators.iv import IVEstimator, IVFit, Weighting
-from ife.estimators.least_squares import Additive, Xi
-from ife.estimators.options import CovType
+from ife.estimators.least_squares import Additive, Serial, Xi
+from ife.estimators.options import CovType, Procedure, default
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request
 from ife.models.base import FactorModel
@@ -116,14 +116,17 @@ class IFEIV(FactorModel):
     def fit(
         self,
         *,
+        procedure: Procedure = "paper",
         weighting: Weighting | Any = "2sls",
         debias: bool | str | Iterable[str] = True,
         bandwidth: int | Literal["auto"] = "auto",
-        additive: Additive = "project",
+        additive: Additive = default("project"),
+        serial: Serial = default("kernel"),
         xi: Xi | None = None,
         penalty: float | str = "auto",
-        cov_type: CovType = "robust",
+        cov_type: CovType = default("robust"),
         cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
         start_params: Any = None,
         maxiter: int | None = None,
         seed: int = 0,
@@ -139,13 +142,16 @@ class IFEIV(FactorModel):
         """
         return self._fit(
             weighting=weighting,
+            procedure=procedure,
             debias=debias,
             bandwidth=bandwidth,
             additive=additive,
+            serial=serial,
             xi=xi,
             penalty=penalty,
             cov_type=cov_type,
             cov_kwds=cov_kwds,
+            use_t=use_t,
             start_params=start_params,
             maxiter=maxiter,
             seed=seed,

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from ife.analysis import diagnostics
-from ife.estimators.least_squares import Additive, Xi, rsquared
+from ife.estimators.least_squares import Additive, Serial, Xi, rsquared
 from ife.estimators.linear import (
     Completion,
     Curvature,
@@ -16,7 +16,7 @@ from ife.estimators.linear import (
     LinearFit,
     Method,
 )
-from ife.estimators.options import CovType
+from ife.estimators.options import CovType, Procedure, default
 from ife.inputs.reading import Request
 from ife.models.base import FactorModel
 from ife.models.results import PanelResults
@@ -135,16 +135,19 @@ class IFE(FactorModel):
         self,
         method: Method = "newton",
         *,
+        procedure: Procedure = "paper",
         debias: bool | str | Iterable[str] = True,
         bandwidth: int | Literal["auto"] = "auto",
-        additive: Additive = "project",
-        feedback: Feedback = "kernel",
+        additive: Additive = default("project"),
+        feedback: Feedback = default("kernel"),
+        serial: Serial = default("kernel"),
         xi: Xi | None = None,
         penalty: float | str = "auto",
         completion: Completion | None = None,
-        cov_type: CovType = "robust",
+        cov_type: CovType = default("robust"),
         cov_kwds: Mapping[str, Any] | None = None,
-        curvature: Curvature = "expected",
+        curvature: Curvature = default("expected"),
+        use_t: bool | None = None,
         start_params: Any = None,
         maxiter: int | None = None,
         seed: int = 0,
@@ -154,6 +157,8 @@ class IFE(FactorModel):
         """Estimate β, and correct it to β̃ = β̂ + W⁻¹(b₁ + b₂ + b₃). The defaults are the paper's.
 
         Args:
+            procedure: "robust" sets the options that suit the model, so that tests hold their
+                size on real panels. The summary lists them, and any option given beside it wins.
             method: "newton" always has a minimum and is the fastest. "em" is the paper's solver,
                 literally; "soft-impute", "alternating" and "nuclear" are its alternatives.
             debias: True, False, or some of "b1" (feedback), "b2" (heteroskedasticity across
@@ -164,15 +169,20 @@ class IFE(FactorModel):
                 the factors, which keeps tests valid on unbalanced and dynamic panels.
             feedback: "kernel" estimates b₁ from residuals; "implied" computes it from the lag
                 polynomial, which works better at high persistence.
+            serial: The form of the term "serial": "kernel" sums products of residuals up to the
+                bandwidth; "ar1" takes the errors as AR(1), and needs none.
             xi: The weights in b₂ and b₃: "published" (the default with projected effects) or
                 "local" (the default with joint ones). "exact" takes each cell's own variance, so
                 that missing cells alone cause no correction.
             penalty: For "newton", the weight τ on the imputed cells; 0 is plain least squares.
                 For soft-impute, the threshold ν: a number, "plug-in" (the default) or "cv".
             completion: For "alternating" and "nuclear": "em" (the default) or "soft-impute".
-            cov_type: "robust", "nonrobust", "cluster" or "HAC".
-            cov_kwds: `groups` for clusters: one or two columns, by default the unit. `maxlags`
-                and `kernel` ("bartlett" or "uniform") for HAC.
+            cov_type: "robust", "HC0", "nonrobust", "cluster", "HAC", or "hac-groupsum" for
+                Driscoll and Kraay's.
+            cov_kwds: For clusters, `groups`: one or two columns, by default the unit; and
+                `leverage=True` for the cluster jackknife's scores. For the last two types,
+                `maxlags` and `kernel` ("bartlett" or "uniform").
+            use_t: Take tests and intervals from the t law. By default that goes with `leverage`.
             curvature: "observed" widens the covariance where the objective is flatter than W
                 says, as it is when the factors are weak or the panel is short.
             start_params: Start from here only.
@@ -182,16 +192,19 @@ class IFE(FactorModel):
         """
         return self._fit(
             method=method,
+            procedure=procedure,
             debias=debias,
             bandwidth=bandwidth,
             additive=additive,
             feedback=feedback,
+            serial=serial,
             xi=xi,
             penalty=penalty,
             completion=completion,
             cov_type=cov_type,
             cov_kwds=cov_kwds,
             curvature=curvature,
+            use_t=use_t,
             start_params=start_params,
             maxiter=maxiter,
             seed=seed,

@@ -72,7 +72,12 @@ class PanelResults(Results):
         return describe.effects_frame(self._fit)
 
     def get_robustcov_results(
-        self, cov_type: str = "robust", cov_kwds: Any = None, **keywords: Any
+        self,
+        cov_type: str = "robust",
+        cov_kwds: Any = None,
+        *,
+        use_t: bool | None = None,
+        **keywords: Any,
     ) -> Self:
         """The same estimates with another covariance. Nothing is fitted again.
 
@@ -86,7 +91,7 @@ class PanelResults(Results):
         """
         given = {**(cov_kwds or {}), **keywords}
         return self.model._results_from(
-            sensitivity.by_covariance(self._fit, cov_type, given, self.model._table)
+            sensitivity.by_covariance(self._fit, cov_type, given, use_t, self.model._table)
         )
 
     # Fitted values

@@ -1,0 +1,112 @@
+"""The bias from serially correlated errors, taken as AR(1), so that it needs no bandwidth.
+
+Residuals are orthogonal to the factors, so their autocorrelation understates the errors'. With
+Ω(ρ) = ρ^|t−s| and Mᵢ removing the factors on unit i's periods, ρ is chosen so that MᵢΩMᵢ has the
+residuals' first autocorrelation.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from ife.inference.bias import pairs_apart
+from ife.inference.linearised import Linearised
+from ife.solvers.grams import RowRegression
+from ife.solvers.problem import Array
+
+# Beside unit effects, the upper limit stands for a random walk.
+RHO_LIMITS = (-0.95, 0.999)
+
+
+@dataclass(frozen=True)
+class SerialBias:
+    """The errors' autocorrelation, and what it implies.
+
+    Attributes:
+        sums: (K,). The bias sum.
+        squares: (N, T). The expected squared residuals. They vary over time though the errors'
+            variance does not, and the term for changing variances must not count that.
+    """
+
+    rho: float
+    sums: Array
+    squares: Array
+
+
+class _Patterns:
+    """The factors, made orthonormal on each distinct pattern of observed periods: (P, A, T)."""
+
+    def __init__(self, mask: Array, factors: Array, positions: Array) -> None:
+        packed = np.ascontiguousarray(np.packbits(mask, axis=1))
+        _, first, self.of_unit, self.counts = np.unique(
+            packed.view(f"V{packed.shape[1]}")[:, 0], True, True, True
+        )
+        self.mask, self.positions = mask[first].astype(float), positions
+        self.roots = RowRegression(self.mask, factors).roots
+        self.basis = self.roots @ factors.T * self.mask[:, None]
+        self.distances = np.abs(positions[:, None] - positions)
+
+    def _pooled(self, left: Array, right: Array) -> Array:
+        """Σ_i left_i′ right_i, summed by the distance between periods."""
+        weighted = (left * self.counts[:, None, None]).reshape(-1, left.shape[2])
+        products = weighted.T @ right.reshape(weighted.shape)
+        return np.bincount(self.distances.ravel(), products.ravel())
+
+    def moments(self) -> tuple[Array, Array]:
+        """Σ tr(MSMΩ) and Σ tr(MΩ) as polynomials in ρ, where S holds ½ for adjacent periods."""
+        earlier, later = pairs_apart(self.positions, 1)
+        shifted = np.zeros_like(self.basis)
+        shifted[:, :, later] += self.basis[:, :, earlier] / 2
+        shifted[:, :, earlier] += self.basis[:, :, later] / 2
+        shifted *= self.mask[:, None]
+        within = shifted @ self.basis.transpose(0, 2, 1)
+        products = self._pooled(self.basis, within @ self.basis - 2 * shifted)
+        products[1:2] += self.counts @ (self.mask[:, earlier] * self.mask[:, later]).sum(axis=1)
+        squares = -self._pooled(self.basis, self.basis)
+        squares[0] += self.counts @ self.mask.sum(axis=1)
+        return products, squares
+
+    def rho(self, autocorrelation: float) -> float:
+        products, squares = self.moments()
+
+        def excess(rho: float) -> float:
+            powers = rho ** np.arange(len(squares))
+            return float((products - autocorrelation * squares) @ powers)
+
+        end = RHO_LIMITS[excess(0.0) < 0]
+        return (
+            end if excess(0.0) * excess(end) > 0 else optimize.brentq(excess, 0.0, end, xtol=1e-9)
+        )
+
+
+def _autocorrelation(residuals: Array, positions: Array) -> float:
+    earlier = pairs_apart(positions, 1)[0]
+    products = np.einsum("nt,nt->t", residuals[:, :-1], residuals[:, 1:])[earlier].sum()
+    return float(products / np.vdot(residuals, residuals)) if residuals.any() else 0.0
+
+
+def error_autocorrelation(residuals: Array, mask: Array, factors: Array, positions: Array) -> float:
+    """ρ, from residuals that are orthogonal to `factors` within each unit."""
+    return _Patterns(mask, factors, positions).rho(_autocorrelation(residuals, positions))
+
+
+def serial_bias(fit: Linearised, known_factors: Array, positions: Array) -> SerialBias:
+    """Σᵢ σᵢ² Σₜ aₜ′ (MᵢΩFΦᵢ⁻¹)ₜ, where x = x^λf + λᵢ′aₜ + fₜ′cᵢ."""
+    rank, mask = fit.n_factors, fit.problem.mask
+    patterns = _Patterns(mask, np.hstack([fit.solution.factors, known_factors]), positions)
+    rho = patterns.rho(_autocorrelation(fit.residuals, positions))
+    basis, of_unit = patterns.basis, patterns.of_unit
+    carried = (basis.reshape(-1, len(positions)) @ rho**patterns.distances).reshape(basis.shape)
+    carried *= patterns.mask[:, None]
+    left = carried - carried @ basis.transpose(0, 2, 1) @ basis
+    diagonal = np.maximum(patterns.mask - (basis * (carried + left)).sum(axis=1), 0.0)
+
+    traces, sums = diagonal.sum(axis=1)[of_unit], np.einsum("nt,nt->n", *[fit.residuals] * 2)
+    seen = np.divide(sums, traces, out=np.zeros_like(sums), where=traces > 1e-8)
+    # Each period's own parameters take their share of the residuals' variance too.
+    free = max(1 - fit.loadings.shape[1] * mask.shape[1] / fit.problem.n_observed, 0.1)
+    variances = np.bincount(of_unit, seen) / free
+    by_period = np.einsum("p,par,pat->tr", variances, patterns.roots[:, :, :rank], left)
+    bias = np.einsum("ktr,tr->k", fit.projection.period_coefficients[:, :, :rank], by_period)
+    return SerialBias(rho, bias, seen[:, None] * diagonal[of_unit])
