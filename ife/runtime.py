@@ -1,7 +1,6 @@
 """Threads, progress bars and parallel work, which leave the process's settings as they were."""
 
 import contextlib
-import io
 import numbers
 import sys
 import threading
@@ -101,8 +100,10 @@ def ignoring(category: type[Warning] = Warning) -> Iterator[None]:
         _IGNORED.reset(token)
 
 
-def _is_gone(stream: Any) -> bool:
-    return stream is None or getattr(stream, "closed", False)
+def _has_streams() -> bool:
+    """Services and windowed programs may have no stdout or stderr, or closed ones."""
+    streams = sys.stdout, sys.stderr
+    return not any(stream is None or getattr(stream, "closed", False) for stream in streams)
 
 
 def progress_bar(show: bool, label: str, unit: str, total: int | None = None) -> tqdm:
@@ -111,21 +112,9 @@ def progress_bar(show: bool, label: str, unit: str, total: int | None = None) ->
         desc=label,
         unit=f" {unit}",
         delay=PROGRESS_DELAY,
-        # tqdm writes to one stream and flushes both. Services and windowed programs have neither.
-        disable=not show or _is_gone(sys.stderr) or _is_gone(sys.stdout),
+        disable=not (show and _has_streams()),  # tqdm writes to one, and flushes both
         leave=False,
     )
-
-
-@contextlib.contextmanager
-def _standard_streams() -> Iterator[None]:
-    """Stand-ins for missing streams, which joblib flushes before it starts a process."""
-    with contextlib.ExitStack() as stack:
-        if _is_gone(sys.stdout):
-            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
-        if _is_gone(sys.stderr):
-            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        yield
 
 
 def read_jobs(n_jobs: Any) -> int | None:
@@ -159,10 +148,12 @@ def run_tasks(
     BLAS stays on one thread until the generator is exhausted or closed.
     """
     from joblib import Parallel, delayed, effective_n_jobs
-    from joblib.parallel import get_active_backend
+    from joblib.parallel import LokyBackend, get_active_backend
 
     backend, configured = get_active_backend()
     n_jobs = read_jobs(n_jobs) or configured
+    # joblib's worker processes cannot start without the standard streams.
+    substitute = "threading" if isinstance(backend, LokyBackend) and not _has_streams() else None
     starts = range(0, len(tasks), batch_size)
     # Dask's backend cannot stream results, so it gets a few batches per worker at a time.
     streams = getattr(backend, "supports_return_generator", False)
@@ -170,13 +161,11 @@ def run_tasks(
 
     def outcomes() -> Generator[Outcome, None, None]:
         # Worker threads share this limit, which would otherwise end with the first one's batch.
-        with (
-            progress_bar(progress, label, "fits", len(tasks)) as bar,
-            blas_threads(),
-            _standard_streams(),
-        ):
+        with progress_bar(progress, label, "fits", len(tasks)) as bar, blas_threads():
             for first in range(0, len(starts), per_round):
-                parallel = Parallel(n_jobs, return_as="generator" if streams else "list")
+                parallel = Parallel(
+                    n_jobs, substitute, return_as="generator" if streams else "list"
+                )
                 batches = (tasks[at : at + batch_size] for at in starts[first : first + per_round])
                 for done in parallel(delayed(_run_batch)(work, batch) for batch in batches):
                     bar.update(len(done))

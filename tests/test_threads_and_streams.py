@@ -1,7 +1,6 @@
 """Threads, workers and missing streams leave the process as it was."""
 
 import io
-import subprocess
 import sys
 import threading
 import warnings
@@ -125,17 +124,9 @@ def test_bad_numbers_of_workers_are_refused_before_the_first_task(n_jobs):
 
 @pytest.mark.parametrize("name", ["stderr", "stdout"])
 @pytest.mark.parametrize("closed", [False, True])
-def test_progress_needs_no_stream(name, closed, monkeypatch):
+def test_progress_and_workers_need_no_stream(name, closed, monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO())
     stream.close()
     monkeypatch.setattr(runtime, "PROGRESS_DELAY", 0)
     monkeypatch.setattr(sys, name, stream if closed else None)
-    assert len(DESIGN.model(DESIGN.draw()).fit().bootstrap(2).draws) == 2
-
-
-def test_worker_processes_start_without_a_stderr():
-    code = (
-        "import sys; sys.stderr = None; from ife import runtime; "
-        "print(*runtime.run_tasks(abs, [-1], 2, True, ''), sys.stderr)"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "1 None"
+    assert len(DESIGN.model(DESIGN.draw()).fit().bootstrap(2, n_jobs=2).draws) == 2
