@@ -12,7 +12,6 @@ from ife.simulation.cell import Cell
 from ife.simulation.experiments import options, paper
 from ife.simulation.runner import run
 
-PAPER_TABLES = paper.TABLES
 STUDIES: dict[str, Callable[..., Iterable[Cell]]] = {
     **paper.STUDIES,
     **options.STUDIES,
@@ -22,7 +21,7 @@ STUDIES: dict[str, Callable[..., Iterable[Cell]]] = {
 def _cells(name: str, method: str | None) -> Iterable[Cell]:
     if name not in STUDIES:
         raise OptionError(f"There is no table or study {name!r}. {suggest(name, STUDIES)}")
-    if method and name not in map(str, PAPER_TABLES):
+    if method and name not in paper.STUDIES:
         raise OptionError("`method` is for the paper's tables; the studies set their own options.")
     return STUDIES[name](method=method) if method else STUDIES[name]()
 

@@ -1,28 +1,23 @@
 """The paper's tables and our own studies."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
-import ife
 from ife.__main__ import main
-from ife.simulation import Instrumented, studies
+from ife.simulation import Instrumented, PureFactors, run_cells, studies
 
 
-@pytest.mark.parametrize("name", [*studies.PAPER_TABLES, *studies.STUDIES])
-def test_every_table_and_study_runs(name, monkeypatch):
-    cells = studies._cells(str(name), None, None)
-    assert len(cells) == {1: 30, 2: 30, 5: 2, 6: 3, 7: 30, 8: 30}.get(
-        name, 72 if isinstance(name, int) else len(cells)
-    )
-    small = {
-        5: ife.simulation.PureFactors(30),
-        6: ife.simulation.PureFactors(30),
-        "iv": Instrumented(30, 20),
-    }
-    first = studies.replace(cells[0], design=small.get(name, cells[0].design))
-    monkeypatch.setattr(studies, "_cells", lambda *_: [first])
-    frame = ife.simulation.study(name, 2, progress=False)
+@pytest.mark.parametrize("name", studies.STUDIES)
+def test_every_table_and_study_runs(name):
+    cells = list(studies.STUDIES[name]())
+    if name.isdigit():
+        assert len(cells) == {1: 30, 2: 30, 5: 2, 6: 3, 7: 30, 8: 30}.get(int(name), 72)
+    small = {"5": PureFactors(30), "6": PureFactors(30), "iv": Instrumented(30, 20)}
+    first = replace(cells[0], design=small.get(name, cells[0].design))
+    frame = run_cells([first], 2, progress=False)
     assert np.isfinite(frame["value"]).all() and not frame["failed"].any()
     assert len(frame) == len(first.published) or not first.published
 
