@@ -10,12 +10,15 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ife import runtime
 from ife.analysis.frames import check_alpha
 from ife.errors import DataError, FormulaError, listing, warn
+from ife.estimators.covariances import groupings_in
 from ife.estimators.linear import LinearEstimator, LinearFit, LinearOptions
 from ife.inference import covariance as sandwiches
 from ife.inference.weak_factors import Debiased, debias
 from ife.report.noted import NotedFrame
+from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array
 
+KERNEL_SUMS = {"HAC": sandwiches.hac, "hac-groupsum": sandwiches.driscoll_kraay}
 UNBALANCED = (
     "The published theory needs a balanced panel. With missing cells these intervals are this "
     "package's own extension, which has been simulated but not proved."
@@ -59,18 +62,26 @@ def _estimate(fit: LinearFit) -> Debiased:
 def _errors(fit: LinearFit, found: Debiased) -> tuple[Array, str]:
     """Standard errors under the fit's kind of dependence, with no small-sample factor."""
     choice, sample, size = fit.options.covariance, fit.prepared.sample, len(found.params)
-    sandwich = sandwiches.Sandwich(np.eye(size), found.weights, found.residuals, np.empty((0, 0)))
+    problem = fit.prepared.problem
+    # The sums below read only the weights and the residuals.
+    unread = np.empty((0, 0)), RowRegression(problem.weights.T, problem.known_loadings[:, :0])
+    sandwich = sandwiches.Sandwich(np.eye(size), found.weights, found.residuals, *unread)
+    words = fit.covariance.words
     if choice.kind == "cluster":
-        groupings = [pd.factorize(codes[sample.rows])[0] for codes in choice.groups.values()]
-        covariance = sandwiches.clustered(sandwich, sample.cells, groupings)
+        groupings = list(groupings_in(sample, choice).values())
+        variances = sandwiches.clustered(sandwich, sample.cells, groupings).diagonal()
         words = f"clustered by {' and '.join(choice.groups)}"
-    elif choice.kind == "HAC":
-        positions = sample.calendar.positions
-        covariance = sandwiches.hac(sandwich, positions, choice.max_lags, choice.kernel)
-        words = fit.covariance.words
+    elif choice.kind in KERNEL_SUMS:
+        kernel = sample.calendar.positions, choice.max_lags, choice.kernel
+        variances = KERNEL_SUMS[choice.kind](sandwich, *kernel).diagonal()
     else:
-        covariance, words = sandwiches.robust(sandwich), "robust"
-    return np.sqrt(sandwiches.nearest_semidefinite(covariance)[0].diagonal()), words
+        variances, words = sandwiches.robust(sandwich).diagonal(), "robust"
+    if (variances[: len(fit.params)] < 0).any():
+        raise DataError(
+            f"With a covariance that is {words}, a variance behind the weak-factor intervals is "
+            'negative. Cluster by unit alone: get_robustcov_results("cluster").'
+        )
+    return np.sqrt(variances[: len(fit.params)]), words
 
 
 def _notes(fit: LinearFit, words: str, widening: Array, largest_share: float) -> list[str]:
@@ -81,8 +92,8 @@ def _notes(fit: LinearFit, words: str, widening: Array, largest_share: float) ->
         "These intervals are very wide for a treatment dummy, or any regressor of nearly low rank, "
         "so there it says little that they hold zero. With one weak factor, that of "
         f"{fit.spec.names[widest]} is {widening[widest]:,.1f} times as wide as the fit's own.",
-        f"Standard errors are {words}. The normal law needs every cell to have a small share of "
-        f"the squared weights; the largest is {largest_share:.2%}.",
+        f"Standard errors are {words}, with no small-sample factor. The normal law needs every "
+        f"cell to have a small share of the squared weights; the largest is {largest_share:.2%}.",
         *[UNBALANCED] * bool(fit.facts.missing_share),
     ]
 
@@ -100,7 +111,7 @@ def weak_factor_intervals(fit: LinearFit, alpha: float = 0.05) -> pd.DataFrame:
         errors, words = _errors(fit, found)
     # A constant that is estimated jointly comes last, and is not reported.
     size, counts = len(fit.params), np.arange(fit.n_factors + 1)
-    estimates, errors = found.params[:size, None], errors[:size, None]
+    estimates, errors = found.params[:size, None], errors[:, None]
     bias, critical = np.outer(found.bias_per_factor[:size], counts), stats.norm.isf(alpha / 2)
     half = bias + critical * errors
     with np.errstate(divide="ignore", invalid="ignore"):
