@@ -11,6 +11,9 @@ from ife.errors import FormulaError
 EXAMPLE = "y ~ x + L(y,1:2) | unit + time | factors(1)"
 STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 CLOSERS = {"(": ")", "[": "]", "{": "}"}
+# The counts that can choose the number of factors.
+CRITERIA: tuple[str, ...] = ("pc1", "pc2", "pc3", "ic1", "ic2", "ic3", "bic3", "er", "gr")
+CRITERIA += ("ed", "pa", "ddpa", "ic_observed", "ic_whitened")
 
 
 @dataclass(frozen=True)
@@ -107,13 +110,13 @@ def split(text: str, separator: str) -> list[str]:
 
 
 def _factors(text: str) -> int | str:
-    match = re.fullmatch(r"""factors\s*\(\s*(\d{1,9}|auto|'auto'|"auto")\s*\)""", text)
-    if not match:
+    match = re.fullmatch(r"""factors\s*\(\s*(?:(\d{1,9})|(['"]?)([^\W\d]\w*)\2)\s*\)""", text)
+    if not match or not (match[1] or match[3].lower() in ("auto", *CRITERIA)):
         raise FormulaError(
-            f"Cannot read `{text}` as the number of factors. "
-            "Write factors(R) with a whole number R of 0 or more, or factors(auto)."
+            f"Cannot read `{text}` as the number of factors. Write factors(R) with a whole number "
+            f"R of 0 or more, factors(auto), or the name of a count: {', '.join(CRITERIA)}."
         )
-    return int(match[1]) if match[1].isdigit() else "auto"
+    return int(match[1]) if match[1] else match[3].lower()
 
 
 def _effects(text: str, aliases: dict[str, str]) -> tuple[tuple[Effect, ...], bool]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError
-from ife.formula.syntax import Effect, Parts, readable
+from ife.formula.syntax import CRITERIA, Effect, Parts, readable
 from ife.inputs.arguments import one_of, whole_number
 from ife.inputs.specification import Recipe, Specification
 from ife.panel.table import Table, as_frame
@@ -81,6 +81,10 @@ def as_formula(names: dict[str, list[str]], n_factors: Any, effects: Any) -> tup
     aliases = {identifier: name for name, identifier in alias.items()}
     text = {role: " + ".join(alias[name] for name in group) for role, group in names.items()}
     effects = one_of("effects", "none" if effects is None else effects, EFFECTS)
+    if isinstance(n_factors, str):
+        n_factors = one_of("n_factors", n_factors, ("auto", *CRITERIA))
+    else:
+        n_factors = whole_number("n_factors", n_factors)
     identifiers = names["unit"] + names["time"]
     parts = Parts(
         outcome=text["endog"],
@@ -88,7 +92,7 @@ def as_formula(names: dict[str, list[str]], n_factors: Any, effects: Any) -> tup
         aliases=aliases,
         effects=tuple(Effect(identifiers[at]) for at in EFFECTS[effects]),
         mean=effects == "mean",
-        n_factors="auto" if n_factors == "auto" else whole_number("n_factors", n_factors),
+        n_factors=n_factors,
         endogenous=text.get("endogenous", ""),
         instruments=text.get("instruments", ""),
     )
