@@ -105,8 +105,11 @@ class Predictor:
         def panel_with(new_times: pd.Series) -> PanelIndex:
             # The fit's periods join in without a unit, so that the step is read as it was then.
             times = _stack(new_times, self.history.get(spec.time, empty), known)
-            names = spec.unit, spec.time
-            index = PanelIndex(units.reindex(times.index), times, names, self.recipe.time_step)
+            names, step = (spec.unit, spec.time), self.recipe.time_step
+            if calendar.step.endswith("category") and isinstance(times.dtype, pd.CategoricalDtype):
+                # The fit counted categories, whatever their labels say.
+                times, step = times.cat.codes.where(times.notna()), step or 1
+            index = PanelIndex(units.reindex(times.index), times, names, step)
             placed = index.calendar.require("A lag")[index.periods[-len(known) :]]
             if not np.array_equal(np.diff(placed), np.diff(calendar.positions)):
                 raise DataError(f"New values of {spec.time!r} lie between the fit's periods.")

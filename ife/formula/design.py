@@ -3,32 +3,38 @@
 import ast
 import math
 import re
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec
-from formulaic.errors import DataMismatchWarning
 from formulaic.materializers import FactorValues
 from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 
 from ife.errors import DataError, FormulaError, listing
+from ife.formula.algebra import MOST_TERMS
 from ife.formula.evaluate import Evaluator
-from ife.formula.expressions import columns_of, map_columns, unwrap
-from ife.formula.terms import MOST_TERMS, Term, display, split_lag, tree
+from ife.formula.terms import Term, display, split_lag, tree
+from ife.formula.transforms import coding_of
+from ife.formula.values import columns_of, map_columns, unwrap
 
 
 @dataclass(frozen=True)
 class Design:
-    """Columns of numbers, each with its name and the term it came from."""
+    """Columns of numbers, each with its name and the term it came from.
+
+    Attributes:
+        references: The positions of the columns that belong to a level named as the reference.
+            formulaic keeps those where it cannot see what makes them redundant.
+    """
 
     columns: list[np.ndarray]
     names: list[str]
     terms: list[Term]
+    references: list[int] = field(default_factory=list)
 
 
 def is_categorical(value: Any) -> bool:
@@ -90,6 +96,14 @@ def learn_levels(evaluate: Evaluator, codes: Sequence[str], rows: Any) -> dict[s
         found = pd.Categorical(column.iloc[rows]).remove_unused_categories().categories
         whole = found.dtype.kind == "f" and (found % 1 == 0).all()
         levels[code] = [int(level) for level in found] if whole else list(found)
+        if (declared := coding_of(value).levels) is not None:
+            if extra := [level for level in levels[code] if level not in declared]:
+                raise FormulaError(
+                    f"`{name}` has values outside its levels, such as {listing(extra, 3)}. Add "
+                    "them; to leave a level's rows out, use subset=."
+                )
+            if len(set(declared)) < len(declared):
+                raise FormulaError(f"`{name}` lists a level twice. List each once.")
     return levels
 
 
@@ -103,7 +117,11 @@ def count_columns(evaluate: Evaluator, terms: Sequence[Term], levels: dict[str, 
     """At most how many columns the terms make. Too many are refused."""
     total = 0
     for term in terms:
-        sizes = [len(levels.get(code) or columns_of(evaluate(code))) for code in term.factors]
+        values = {code: evaluate(code) for code in term.factors}
+        sizes = [
+            max(len(coding_of(v).levels or levels[c]), 2) if c in levels else len(columns_of(v))
+            for c, v in values.items()
+        ]
         total += math.prod(sizes)
         if total > MOST_TERMS:
             examples = next((levels[code] for code in term.factors if code in levels), [])
@@ -129,7 +147,9 @@ def encode(
         if code not in levels:
             return np.asarray(column, dtype=float)[rows]
         codes = pd.Index(levels[code]).get_indexer(column.iloc[rows].astype(object))
-        return pd.Series(pd.Categorical.from_codes(codes, levels[code]))
+        if (declared := coding_of(evaluate(code)).levels) is not None:
+            codes = np.array([declared.index(level) for level in levels[code]])[codes]
+        return pd.Series(pd.Categorical.from_codes(codes, declared or levels[code]))
 
     values = {
         name: map_columns(evaluate(code), lambda column, code=code: on_rows(code, column))  # type: ignore[misc]
@@ -142,11 +162,23 @@ def encode(
         # Plain numbers need no coding, and so no copy.
         columns = [math.prod((values[n] for n in rest), start=values[a]) for a, *rest in products]
         return Design(columns, [":".join(product) for product in products], list(terms))
-    return _through_formulaic(terms, products, values, has_intercept)
+    references = {
+        names[code]: level
+        for code in names.keys() & levels.keys()
+        for level in coding_of(evaluate(code)).reference(levels[code])
+    }
+    # A main effect that follows its interaction must still leave that its reference level.
+    by_degree = bool(references) and evaluate.typed
+    return _through_formulaic(terms, products, values, has_intercept, references, by_degree)
 
 
 def _through_formulaic(
-    terms: Sequence[Term], products: list[list[str]], values: dict[str, Any], has_intercept: bool
+    terms: Sequence[Term],
+    products: list[list[str]],
+    values: dict[str, Any],
+    has_intercept: bool,
+    references: dict[str, Any],
+    by_degree: bool,
 ) -> Design:
     # formulaic has its own uses for names such as "1" and "Intercept".
     neutral = {name: f"_factor{at}_" for at, name in enumerate(values)}
@@ -155,22 +187,26 @@ def _through_formulaic(
         for names in products
     ]
     intercept = [FormulaicTerm([Factor("1", eval_method="literal")])] if has_intercept else []
-    spec = ModelSpec(formula=Formula([*intercept, *coded], _ordering="none"), na_action="ignore")
+    ordered = sorted(coded, key=lambda term: len(term.factors)) if by_degree else coded
+    spec = ModelSpec(formula=Formula([*intercept, *ordered], _ordering="none"), na_action="ignore")
     rows = pd.DataFrame(index=range(len(columns_of(next(iter(values.values())))[0])))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
-            matrix: Any = spec.get_model_matrix(
-                rows, context={neutral[n]: v for n, v in values.items()}
-            )
+        matrix: Any = spec.get_model_matrix(
+            rows, context={neutral[n]: v for n, v in values.items()}
+        )
     except Exception as error:
         raise FormulaError(
-            f"Cannot code the regressors: {str(error).partition('. They')[0]}. Check the contrasts "
+            f"Cannot code the regressors: {str(error).rstrip('.')}. Check the contrasts "
             "and levels given to C(); to leave a level's rows out, use subset=."
         ) from error
     design, names = Design([], [], []), list(values)
     for term, formulaic_term in zip(terms, coded, strict=True):
         for index in matrix.model_spec.term_indices[formulaic_term]:
+            if any(
+                f"{neutral[n]}[{at}]:" in f"{matrix.columns[index]}:"
+                for n, at in references.items()
+            ):
+                design.references.append(len(design.columns))
             design.columns.append(matrix.iloc[:, index].to_numpy(float))
             design.names.append(
                 re.sub(r"_factor(\d+)_", lambda m: names[int(m[1])], matrix.columns[index])

@@ -54,6 +54,12 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() else f"`{name}`"
 
 
+def is_plain_name(name: str) -> bool:
+    """Whether Python reads the name as it stands."""
+    is_kept = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
+    return is_kept and not keyword.iskeyword(name)
+
+
 def readable(text: str, aliases: Mapping[str, str]) -> str:
     """The text as the user wrote it."""
     return re.sub(
@@ -70,8 +76,7 @@ def _alias_names(text: str, columns: Collection[str]) -> tuple[str, dict[str, st
         if ticked is None:
             if word not in columns or word[0].isdigit() or word == ".":
                 return match[0]
-            plain = word.isidentifier() and unicodedata.is_normalized("NFKC", word)
-            if plain and not keyword.iskeyword(word):
+            if is_plain_name(word):
                 return word
         name = word if ticked is None else ticked
         alias = by_name.setdefault(name, f"_quoted{len(by_name)}_")
@@ -137,6 +142,50 @@ def _effects(text: str, aliases: dict[str, str]) -> tuple[tuple[Effect, ...], bo
     return effects, "1" in terms
 
 
+def _as_bracket(text: str) -> tuple[str, str] | None:
+    """The two sides of `w ~ z` or of Stata's `w = z`, within brackets or not."""
+    inner = text[1:-1] if re.fullmatch(r"\(.*\)|\[.*\]", text) else text
+    try:
+        sides = next((s for s in (split(inner, "~"), split(inner, "=")) if len(s) == 2), [""])
+    except FormulaError:  # the outer brackets were no pair
+        return None
+    return (sides[0], sides[1]) if all(sides) else None
+
+
+def _refuse_other_instruments(right: str, outcome: str, aliases: dict[str, str]) -> None:
+    """Raise, with our spelling, where instruments are written as other packages have them."""
+    regressors, *rest = split(right, "|")
+    # Stata's `x (w = z)` has no plus sign.
+    regressors = re.sub(r"(?<=\w)\s+(?=\([\w\s]+=[\w\s]+\)$)", " + ", regressors)
+    terms, found = split(regressors, "+"), False
+    for at, term in enumerate(terms):
+        pieces = [piece for part in split(term, "*") for piece in split(part, ":")]
+        bracket = next((p for p in pieces if p[:1] in "([" and _as_bracket(p)), None)
+        if not bracket or not (sides := _as_bracket(bracket)):
+            continue
+        if term == bracket and term[0] == "[" and "~" in term:
+            continue
+        by = ":".join(piece for piece in pieces if piece != bracket)
+        crossed = len(split(term, "*")) > 1
+        written = []
+        for side in sides:
+            own = re.sub(r"(?<=[\w)])\s+(?=\w)", " + ", side)
+            products = [f"{by}:{piece}" for piece in split(own, "+")] if by else []
+            written.append(" + ".join([own] * (crossed or not by) + products))
+        terms[at], found = f"{by} + " * crossed + f"[{written[0]} ~ {written[1]}]", True
+    for part in list(rest):
+        if sides := _as_bracket(part):
+            rest.remove(part)
+            terms, found = [t for t in terms if t not in ("0", "1")], True
+            terms.append(f"[{sides[0]} ~ {sides[1]}]")
+    if found:
+        ours = readable(" | ".join([f"{outcome} ~ {' + '.join(terms)}", *rest]), aliases)
+        raise FormulaError(
+            "Instruments go in one bracket among the regressors, with all products inside it. "
+            f"Write `{ours}`, and fit it with IFEIV."
+        )
+
+
 def _instrumented(text: str) -> dict[str, str]:
     """The fields of `Parts` that the regressors' text fills."""
     terms = split(text, "+")
@@ -164,6 +213,8 @@ def parse(formula: str, columns: Collection[str] = ()) -> Parts:
         raise malformed(f"The formula must be text, not {type(formula).__name__}.")
     text, aliases = _alias_names(formula, columns)
     sides = split(re.sub(r"\s*[\r\n]\s*", " ", text), "~")
+    if len(sides) > 1:
+        _refuse_other_instruments("~".join(sides[1:]), sides[0], aliases)
     if len(sides) != 2 or not sides[0]:
         raise malformed(f"`{formula}` needs one outcome and one `~`.")
     regressors, *rest = split(sides[1], "|")

@@ -71,7 +71,7 @@ def gather(arguments: Mapping[str, Any]) -> tuple[Table, dict[str, list[str]]]:
                 name += "_"  # y.shift() is named y too
             names[argument].append(name)
     frame = pd.DataFrame(columns, copy=False)
-    return Table(frame.set_axis(labelled[0]) if labelled else frame), names
+    return Table(frame.set_axis(labelled[0]) if labelled else frame, bool(labelled)), names
 
 
 def as_formula(names: dict[str, list[str]], n_factors: Any, effects: Any) -> tuple[str, Parts]:

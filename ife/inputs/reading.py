@@ -1,6 +1,5 @@
 """From a formula and a frame to a specification and its complete observations."""
 
-import re
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
@@ -10,17 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ife.errors import FormulaError, OptionError
+from ife.errors import FormulaError, OptionError, warn
 from ife.formula import design as designs
-from ife.formula.evaluate import Evaluator
+from ife.formula.evaluate import Evaluator, new_state
 from ife.formula.syntax import Parts
 from ife.formula.terms import Term, display, read_outcome, read_terms, tree, variables
 from ife.inputs import columns as descriptions
+from ife.inputs.references import without_references
 from ife.inputs.rows import (
     complete_rows,
     numbers_from,
     period_variables,
     read_offset,
+    read_subset,
     read_weights,
     refuse_unplaced,
 )
@@ -83,6 +84,8 @@ def identify(table: Table, parts: Parts, request: Request) -> tuple[str, str]:
     spare = [name for name in pair if name not in given]
     if given == [None, None] and (fits_index or len(effects) >= 2):
         given = list(pair[:2])
+        if fits_index and effects[:1] == levels[1:]:
+            checks.refuse_contrary_index(table[levels[0]], table[levels[1]], levels, effects)
     elif given.count(None) == 1 and spare and (len(spare) == 1 or len(effects) >= 2):
         given[given.index(None)] = spare[0]
     unit, time = given
@@ -107,33 +110,21 @@ def identify(table: Table, parts: Parts, request: Request) -> tuple[str, str]:
     return unit, time
 
 
-def _spell_out_dot(parts: Parts, table: Table, taken: set[str]) -> str:
-    """The regressors, with formulaic's `.` replaced by all the other columns."""
-    dot = r"(?<![\w.)\]'\"])\.(?![\w.])"
-    if not re.search(dot, parts.regressors):
-        return parts.regressors
-    known = {name: alias for alias, name in parts.aliases.items()}
-    others = [str(name) for name in table.frame.columns if str(name) not in taken]
-    for name in others:
-        parts.aliases[known.setdefault(name, f"_quoted{len(parts.aliases)}_")] = name
-    return re.sub(dot, f"({' + '.join(known[name] for name in others) or '0'})", parts.regressors)
-
-
 def _terms(
-    parts: Parts, regressors: str, context: Mapping[str, Any]
+    parts: Parts, table: Table, taken: set[str], context: Mapping[str, Any]
 ) -> tuple[list[Term], dict[str, Role]]:
     """The terms in order, instruments last; and each one's role, by label."""
     terms: list[Term] = []
     roles: dict[str, Role] = {}
     pieces: list[tuple[str, Role]] = [
-        (regressors, "exogenous"),
+        (parts.regressors, "exogenous"),
         (parts.endogenous, "endogenous"),
         (parts.trailing, "exogenous"),
         (parts.instruments, "instrument"),
     ]
-    asks_intercept = False
+    asks_intercept, columns = False, [str(name) for name in table.frame.columns]
     for text, role in pieces:
-        read, intercept = read_terms(text, parts.aliases, context)
+        read, intercept = read_terms(text, parts.aliases, context, columns, taken)
         asks_intercept |= intercept
         for term in read:
             twin = next((t for t in terms if set(t.factors) == set(term.factors)), None)
@@ -158,7 +149,7 @@ def read(
     unit, time = identify(table, parts, request)
     outcome = read_outcome(parts.outcome, parts.aliases, request.context)
     taken = {unit, time, *(parts.aliases.get(name, name) for name in variables(tree(outcome)))}
-    terms, roles = _terms(parts, _spell_out_dot(parts, table, taken), request.context)
+    terms, roles = _terms(parts, table, taken, request.context)
     codes = list(dict.fromkeys(code for term in terms for code in term.factors))
 
     index = PanelIndex(table[unit], table[time], (unit, time), request.time_step)
@@ -177,11 +168,16 @@ def read(
     if request.subset is None:
         checks.refuse_huge_grid(table.n_rows, index.unit_labels, index.calendar, 1 + len(terms))
     else:
-        chosen = table.chosen_rows(request.subset, request.context)
+        chosen = read_subset(table, request.subset, request.context)
     index.refuse_repeats(chosen & index.placed)
 
     evaluate = Evaluator(
-        table, table.n_rows, lambda j: [index.lag_rows(j)], parts.aliases, request.context, {}
+        table,
+        table.n_rows,
+        lambda j: [index.lag_rows(j)],
+        parts.aliases,
+        request.context,
+        new_state(),
     )
     y = designs.numeric(evaluate, outcome, "outcome")
     slope_names = [name for effect in parts.effects for name in effect.slopes]
@@ -215,6 +211,8 @@ def read(
     ).compact()
     if index.used_lags and request.time_step is None:
         checks.warn_if_many_gaps(index.calendar)
+    if index.calendar.caveat and (index.used_lags or time in slope_names):
+        warn(index.calendar.caveat)
     levels = designs.learn_levels(evaluate, codes, rows)
     n_columns = designs.count_columns(evaluate, terms, levels)
     checks.refuse_huge_grid(sample.size, sample.unit_labels, sample.calendar, 1 + n_columns)
@@ -247,6 +245,8 @@ def read(
             (label, "it has a single level, or earlier terms span it") for label in vanished
         ),
     )
+    if design.references:
+        specification, sample = without_references(specification, sample, design.references)
     recipe = Recipe(
         tuple(term for term in terms if roles[term.label] != "instrument"),
         parts.aliases,

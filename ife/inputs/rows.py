@@ -1,5 +1,9 @@
 """Which rows can be used, and the weights, offsets and slope variables that go with them."""
 
+import ast
+import contextlib
+import itertools
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,8 +13,9 @@ import pandas as pd
 from ife.errors import DataError, listing, warn
 from ife.formula import design as designs
 from ife.formula.evaluate import Evaluator
+from ife.formula.syntax import STRING
 from ife.formula.terms import display
-from ife.formula.values import plain, refuse_numbers_as_text
+from ife.formula.values import plain, refuse_numbers_as_text, refuse_other_type
 from ife.panel.index import PanelIndex
 from ife.panel.sample import Sample
 from ife.panel.table import Table
@@ -53,6 +58,44 @@ def read_weights(table: Table, weights: Any, chosen: np.ndarray) -> np.ndarray |
     return values
 
 
+def _comparisons(query: str, context: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """Each name in a pandas query with the constant that it is compared with."""
+    ticked: dict[str, str] = {}
+
+    def as_python(match: re.Match[str]) -> str:
+        if match["name"] is None:
+            return {"&": " and ", "|": " or ", "@": "_outside_."}.get(match[0], match[0])
+        ticked[alias := f"_quoted{len(ticked)}_"] = match["name"]
+        return alias
+
+    try:
+        root = ast.parse(re.sub(rf"{STRING}|`(?P<name>[^`]*)`|[&|@]", as_python, query).strip())
+    except (SyntaxError, ValueError):
+        return []
+    pairs: list[tuple[ast.expr, ast.expr]] = []
+    for node in ast.walk(root):
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            pairs += [*itertools.pairwise(sides), *itertools.pairwise(sides[::-1])]
+        elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") in ("isin", "eq", "ne"):
+            pairs += [(node.func.value, other) for other in node.args]  # type: ignore[attr-defined]
+    found = []
+    for name, other in pairs:
+        with contextlib.suppress(ValueError, TypeError, KeyError):
+            is_outside = isinstance(other, ast.Attribute) and "_outside_." in ast.unparse(other)
+            value = context[getattr(other, "attr", "")] if is_outside else ast.literal_eval(other)
+            if isinstance(name, ast.Name):
+                found.append((ticked.get(name.id, name.id), value))
+    return found
+
+
+def read_subset(table: Table, subset: Any, context: Mapping[str, Any]) -> np.ndarray:
+    for name, value in _comparisons(subset, context) if isinstance(subset, str) else ():
+        if name in table:
+            refuse_other_type(table[name], value, f"In subset={subset!r}, {name!r}")
+    return table.chosen_rows(subset, context)
+
+
 def refuse_unplaced(table: Table, index: PanelIndex, evaluate: Evaluator, rows: np.ndarray) -> None:
     """Raise where one of the flagged rows has data but no unit or no period."""
     unplaced = np.flatnonzero(rows & ~index.placed)
@@ -77,6 +120,13 @@ def complete_rows(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Which rows can be used, and the others by reason. Each row has one reason, the first."""
     missing, infinite = designs.unusable_rows(evaluate, codes)
+    undefined = {
+        display(code, evaluate.aliases): evaluate.undefined[code]
+        for code in codes
+        if code in evaluate.undefined
+    }
+    if undefined:
+        missing = np.any([evaluate.absent(code) for code in codes], axis=0)
     own_missing = np.zeros_like(missing)
     for name, values in extras.items():
         own_missing |= np.isnan(values)
@@ -90,6 +140,7 @@ def complete_rows(
         "missing value": ~index.placed | own_missing | (missing & (not index.used_lags)),
         "missing lag or value": missing,
         "infinite value": np.any([np.zeros_like(missing), *infinite.values()], axis=0),
+        "undefined value": np.any([np.zeros_like(missing), *undefined.values()], axis=0),
         "zero weight": extras["weights"] == 0 if "weights" in extras else np.zeros_like(missing),
     }
     usable, dropped = np.ones_like(missing), {}
@@ -97,13 +148,17 @@ def complete_rows(
         if (hit := flagged & usable).any():
             dropped[reason] = np.flatnonzero(hit)
             usable &= ~hit
-    if "infinite value" in dropped:
-        rows = dropped["infinite value"]
-        warn(
-            f"{len(rows):,} rows with infinite values in "
-            f"{listing(name for name in infinite if infinite[name][rows].any())} are left out. "
-            "The logarithm of zero is a common cause."
-        )
+    for kind, terms, cause in (
+        ("infinite", infinite, "zero"),
+        ("undefined", undefined, "a negative number"),
+    ):
+        if (rows := dropped.get(f"{kind} value")) is not None:
+            warn(
+                f"{len(rows):,} rows with {kind} values in "
+                f"{listing(name for name in terms if terms[name][rows].any())} are left out. "
+                f"The logarithm of {cause} is a common cause. See them in dropped_rows; to leave "
+                "them out on purpose, use subset=."
+            )
     if not usable.any():
         counts = ", ".join(f"{reason}: {len(rows):,}" for reason, rows in dropped.items())
         empty = [c for c in codes if designs.unusable_rows(evaluate, [c])[0].all()]

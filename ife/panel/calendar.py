@@ -1,5 +1,6 @@
 """Placing periods on a calendar, so that a lag of one is one step back and gaps stay gaps."""
 
+import contextlib
 import datetime
 import numbers
 import re
@@ -10,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError, OptionError, listing
-from ife.panel.times import read_times
+from ife.panel.times import read_times, read_within_text
 
 MONTHS = {"Y": 12, "A": 12, "Q": 3, "M": 1}
 SECONDS = {"H": 3600, "MIN": 60, "S": 1}
+# Here the case matters: "MS" is the start of a month.
+FRACTIONS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "ns": 1e-9}
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Calendar:
         positions: Whole steps since the first period; ranks where the step is in doubt.
         step: The step, in words.
         doubt: Why the step cannot be told, with the remedy; empty where it can.
+        caveat: Why a step of one category may be wrong, with the remedy.
     """
 
     name: str
@@ -32,6 +36,7 @@ class Calendar:
     positions: np.ndarray
     step: str
     doubt: str = ""
+    caveat: str = ""
 
     def take(self, kept: np.ndarray) -> "Calendar":
         return replace(self, labels=self.labels[kept], positions=self.positions[kept])
@@ -117,15 +122,19 @@ def _date_unit(dates: pd.DatetimeIndex) -> str:
 
 def _read_date_step(time_step: Any) -> tuple[str, float]:
     if isinstance(time_step, datetime.timedelta | np.timedelta64):
-        seconds = pd.Timedelta(time_step).total_seconds()
+        seconds = pd.Timedelta(time_step) / pd.Timedelta(seconds=1)
         if seconds > 0:
             return ("day", seconds / 86_400) if seconds % 86_400 == 0 else ("second", seconds)
-    text = str(getattr(time_step, "freqstr", time_step)).upper()
-    match = re.fullmatch(r"([1-9]\d*)?(?:B?([YAQM])[SE]?|([WDB]|H|MIN|S))(-[A-Z]{3})?", text)
+    text = str(getattr(time_step, "freqstr", time_step))
+    if match := re.fullmatch(rf"([1-9]\d*)?({'|'.join(FRACTIONS)})", text):
+        return "second", int(match[1] or 1) * FRACTIONS[match[2]]
+    match = re.fullmatch(
+        r"([1-9]\d*)?(?:B?([YAQM])[SE]?|([WDB]|H|MIN|S))(-[A-Z]{3})?", text.upper()
+    )
     if not match:
         raise OptionError(
             f"time_step={time_step!r} does not suit dates. Pass a frequency such as "
-            '"Y", "5Y", "Q", "M", "W", "D", "B" or "h", a Timedelta, or "rank".'
+            '"Y", "5Y", "Q", "M", "W", "D", "B", "h" or "100ms", a Timedelta, or "rank".'
         )
     count = int(match[1] or 1)
     if match[2]:
@@ -177,7 +186,8 @@ def _place(name: str, times: pd.Index, labels: pd.Index, time_step: Any) -> tupl
             f'time_step={step!r} does not suit {name!r}. Pass a positive number or "rank".'
         )
     steps = (ticks - ticks[0]) / step
-    wrong = np.abs(steps - steps.round()) > (1e-9 if ticks.dtype.kind == "i" else 0.1)
+    is_exact = ticks.dtype.kind == "i" or unit == "second"
+    wrong = np.abs(steps - steps.round()) > (1e-9 + 1e-12 * steps if is_exact else 0.1)
     wrong[1:] |= np.diff(steps.round()) == 0
     if wrong.any():
         at = int(wrong.argmax())
@@ -211,10 +221,65 @@ def read_calendar(column: pd.Series, name: str, time_step: Any) -> tuple[np.ndar
         return codes, Calendar(name, labels, *_place(name, times, labels, time_step))
     except _Ambiguous as doubt:
         if ordered and not contradicted:
-            places = pd.Index(column.cat.categories.get_indexer(labels))
-            positions, step = _place(name, places, labels, time_step or 1)
-            return codes, Calendar(name, labels, positions, f"{step} category")
+            return codes, _by_category(name, labels, column.cat.categories, time_step)
         return codes, Calendar(name, labels, ranks, "not determined", str(doubt))
+
+
+def _around_numbers(labels: pd.Index, places: pd.Index) -> tuple[np.ndarray, bool] | None:
+    """Positions where only some periods have a name, as in 2007, "crisis", 2009.
+
+    They are sure unless a name lies between two numbers that leave it several places.
+    """
+    known = np.flatnonzero([isinstance(label, numbers.Real) for label in labels])
+    if not 2 <= len(known) < len(labels):
+        return None
+    distances, counts = np.diff([float(labels[at]) for at in known]), np.diff(places[known])
+    if (distances <= 0).any():
+        return None
+    absent = distances / (distances / counts).min() - counts
+    steps = np.diff(places, prepend=places[0])
+    steps[known[1:]] += absent.round().astype(np.int64)
+    is_sure = np.allclose(absent, absent.round()) and not absent.round()[np.diff(known) > 1].any()
+    return steps.cumsum(), bool(is_sure)
+
+
+def _why_unplaced(labels: pd.Index) -> str:
+    names = [label for label in labels if not isinstance(label, numbers.Real)]
+    return (
+        f"labels such as {listing(names[:2])} stand among numbers with gaps. Use numbers "
+        "throughout; for a Stata file, pd.read_stata(…, convert_categoricals=False)."
+    )
+
+
+def _by_category(name: str, labels: pd.Index, categories: pd.Index, time_step: Any) -> Calendar:
+    """Ordered categories, one step each; but by the times within their labels where those differ.
+
+    Stata's value labels arrive as categories, without the periods that no row has.
+    """
+    places = pd.Index(categories.get_indexer(labels))
+    times = read_within_text(labels)
+    if times is not None:
+        with contextlib.suppress(_Ambiguous):
+            if time_step not in (None, 1):
+                return Calendar(name, labels, *_place(name, times, labels, time_step))
+            inferred = Calendar(name, labels, *_place(name, times, labels, None))
+            if (np.diff(inferred.positions) > np.diff(places)).any():
+                return inferred
+            time_step = 1  # the labels confirm it
+    elif time_step is None and (spread := _around_numbers(labels, places)) is not None:
+        positions, is_sure = spread
+        doubt = "" if is_sure else _why_unplaced(labels)
+        return Calendar(name, labels, positions, "1 period", doubt)
+    positions, step = _place(name, places, labels, time_step or 1)
+    caveat = ""
+    if time_step is None and any(re.search(r"\d", str(label)) for label in labels):
+        caveat = (
+            f"Each category of {name!r}, such as {listing(labels[:3])}, counts as one step, since "
+            "the labels give no even distances. A period that is not among them goes unnoticed. "
+            'Pass time_step="rank" to confirm that, or use numbers or dates; for a Stata file, '
+            "pd.read_stata(…, convert_categoricals=False)."
+        )
+    return Calendar(name, labels, positions, f"{step} category", caveat=caveat)
 
 
 def _why_unordered(labels: pd.Index, contradicted: bool) -> str:

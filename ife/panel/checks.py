@@ -1,10 +1,12 @@
 """Limits on the grid, and signs that a panel is not what the user takes it for."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
-from ife.errors import DataError, listing, warn
-from ife.panel.calendar import Calendar
+from ife.errors import DataError, FormulaError, listing, warn
+from ife.panel.calendar import Calendar, factorize
 from ife.panel.times import read_times
 
 MOST_CELLS = 100_000_000
@@ -15,6 +17,9 @@ LEAST_SHARE = 0.01
 SMALL_GRID = 1_000_000
 MANY_GAPS = 0.15
 TIME_NAMES = {"year", "yr", "time", "period", "date", "month", "quarter", "week", "wave", "t"}
+# Stata's customary names for dates, which it stores as small counts.
+TIME_NAMES |= {"qdate", "mdate", "wdate", "ydate", "yq", "ym", "qtr", "fyear", "day"}
+UNIT_NAME = re.compile(r"(.*_)?id|i|unit|entity|firm|country|state|county|individual", re.I)
 
 
 def refuse_huge_grid(n_rows: int, units: pd.Index, calendar: Calendar, n_variables: int) -> None:
@@ -47,8 +52,29 @@ def _looks_like_time(name: str, labels: pd.Index) -> bool:
     return times.dtype.kind not in "if" or bool(times.min() >= 1800 and times.max() <= 2100)
 
 
+def _look_in_order(unit: str, units: pd.Index, time: str, times: pd.Index) -> bool:
+    """Whether names or values suggest that these are the unit and the time, and not the reverse."""
+    as_time = _looks_like_time(time, times), _looks_like_time(unit, units)
+    if as_time[0] != as_time[1]:
+        return as_time[0]
+    return bool(UNIT_NAME.fullmatch(unit)) and not UNIT_NAME.fullmatch(time)
+
+
+def refuse_contrary_index(
+    first: pd.Series, second: pd.Series, levels: list[str], effects: list[str]
+) -> None:
+    """The effects start with the index's second level. Raise unless that is plainly the time."""
+    one, other = (levels[0], factorize(first)[1]), (levels[1], factorize(second)[1])
+    if _look_in_order(*other, *one) or (len(effects) == 2 and not _look_in_order(*one, *other)):
+        raise FormulaError(
+            f"The index has the order ({levels[0]}, {levels[1]}), which makes {levels[0]!r} the "
+            f"unit, but the effects `{' + '.join(effects)}` suggest that {levels[1]!r} is. Say "
+            f"which, as in unit={levels[1]!r}, time={levels[0]!r}."
+        )
+
+
 def warn_if_swapped(units: pd.Index, calendar: Calendar) -> None:
-    if _looks_like_time(units.name, units) and not _looks_like_time(calendar.name, calendar.labels):
+    if _look_in_order(calendar.name, calendar.labels, units.name, units):
         warn(
             f"Unit and time look swapped: {units.name!r} is taken as the unit and "
             f"{calendar.name!r} as the time. If so, pass unit={calendar.name!r}, "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ife.errors import DataError, OptionError, suggest
+from ife.errors import DataError, OptionError, suggest, warn
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -31,14 +31,39 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+def _same(first: pd.Series, second: pd.Series) -> bool:
+    one, other = (pd.factorize(pd.concat([first, second]).astype(object))[0]).reshape(2, -1)
+    return bool((one == other).all())
+
+
+def _is_rearranged(column: pd.Series, aligned: pd.Series, whole: pd.Series) -> bool:
+    """Whether a Series holds the values of the column of its name, but in other rows."""
+    if not column.dropna().isin(whole).all() or column.nunique() < 2:
+        return False
+    if len(whole) == len(column):
+        counts = [dict(values.value_counts()) for values in (column, whole)]
+        if counts[0] != counts[1]:
+            return False
+    pairs = pd.DataFrame({"own": pd.factorize(column)[0], "given": pd.factorize(aligned)[0]})
+    is_recoded = pairs["own"].equals(pairs["given"]) and column.nunique() == 2  # as by 1 − flag
+    return not is_recoded
+
+
 class Table(Mapping[str, pd.Series]):
     """Columns and named index levels, each as a Series on a RangeIndex.
 
     The levels of a two-level index that has no names are called "unit" and "time".
+
+    Args:
+        labelled: Whether the frame's index is the user's. Arrays and polars frames have none.
     """
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, labelled: bool = True) -> None:
         self.frame = as_frame(data)
+        is_made_up = not isinstance(data, pd.DataFrame) and isinstance(
+            self.frame.index, pd.RangeIndex
+        )
+        self.labelled = labelled and not is_made_up
         self.n_rows = len(self.frame)
         index = self.frame.index
         self._columns: dict[str, list[int]] = {}
@@ -71,17 +96,48 @@ class Table(Mapping[str, pd.Series]):
         """How the user would find a row."""
         return repr(self.frame.index[row : row + 1].tolist()[0])
 
+    def _aligned(self, values: pd.Series, option: str) -> pd.Series:
+        """The Series in the order of the rows, unless its labels seem to be another frame's."""
+        index, remedy = (
+            self.frame.index,
+            "Pass a column name, or an array in the order of the rows.",
+        )
+        if values.index.equals(index):
+            aligned = values
+        elif values.index.is_unique and index.isin(values.index).all():
+            aligned = values.reindex(index)
+        else:
+            raise OptionError(
+                f"`{option}` is a Series whose index does not match the data's. {remedy}"
+            )
+        name = str(values.name)
+        if name in self and len(self._columns.get(name, ())) < 2:
+            if _same(self[name], aligned):
+                return aligned
+            if _is_rearranged(self[name], aligned, values):
+                raise OptionError(
+                    f"`{option}` is a Series with the values of the column {name!r} in other rows, "
+                    f"so it seems to come from another frame, or from before a sort. {remedy}"
+                )
+        # Row numbers start afresh after reset_index() or a merge, and then match by accident.
+        if len(values) > self.n_rows > 0 and index.dtype.kind in "iu" and index.name is None:
+            problem = (
+                f"`{option}` is a Series of {len(values):,} rows, but the data have "
+                f"{self.n_rows:,}. If it comes from before a filter and reset_index() or a merge, "
+                f"the same row numbers are other rows. {remedy}"
+            )
+            if index.min() in (0, 1) and index.max() - index.min() == self.n_rows - 1:
+                raise OptionError(problem)
+            if index.max() < min(0.9 * len(values), 2 * self.n_rows):
+                warn(problem)
+        return aligned
+
     def resolve(self, values: Any, option: str) -> pd.Series:
         """A column's name, a Series on the frame's index, or one value per row."""
         if isinstance(values, str):
             return self[values]
-        if isinstance(values, pd.Series) and not values.index.equals(self.frame.index):
-            if not (values.index.is_unique and self.frame.index.isin(values.index).all()):
-                raise OptionError(
-                    f"`{option}` is a Series whose index does not match the data's. Pass a column "
-                    "name, or an array in the order of the rows."
-                )
-            values = values.reindex(self.frame.index)
+        if isinstance(values, pd.Series) and self.labelled:
+            values = self._aligned(values, option)
         if np.shape(values) != (self.n_rows,):
             raise OptionError(
                 f"`{option}` has shape {np.shape(values)}, but the data have {self.n_rows} rows. "

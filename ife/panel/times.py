@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 ISO_DATE = r"\d{4}[-/]\d\d?[-/]\d\d?([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?"
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 PERIOD_PATTERNS = {
     "Q": r"(\d{4})[-: ]?[Qq]([1-4])",
     "M": r"(\d{4})(?:[-/]|[-: ]?[Mm])(0?[1-9]|1[0-2])",
@@ -39,6 +40,28 @@ def _from_dates(dates: list[pd.Timestamp]) -> pd.Index:
     clock = pd.DatetimeIndex([date.tz_localize(None) for date in dates])
     same_hour = len(set(clock - clock.normalize())) == 1
     return clock if same_hour else pd.to_datetime(dates, utc=True)
+
+
+def read_within_text(labels: pd.Index) -> pd.Index | None:
+    """The times that labels such as "FY 2001", "wave 3" or "Jan 2001" hold, if they increase."""
+    texts = [str(label).lower() for label in labels]
+    years = [re.search(r"(?<!\d)\d{4}(?!\d)", text) for text in texts]
+    candidates = []
+    for mark, pattern in (("Q", r"(?<![a-z])q([1-4])(?!\d)"), ("M", rf"\b({'|'.join(MONTHS)})")):
+        parts = [re.search(pattern, text) for text in texts]
+        candidates.append(
+            [
+                f"{year[0]}{mark}{MONTHS.index(part[1]) + 1 if mark == 'M' else part[1]}"
+                for year, part in zip(years, parts, strict=True)
+                if year and part
+            ]
+        )
+    candidates.append([match[0] for text in texts if (match := re.search(r"\d{1,15}", text))])
+    for candidate in candidates:
+        times = _from_text(candidate) if len(candidate) == len(texts) else None
+        if times is not None and times.is_unique and times.is_monotonic_increasing:
+            return times
+    return None
 
 
 def read_times(labels: pd.Index) -> pd.Index | None:

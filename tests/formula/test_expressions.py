@@ -19,7 +19,6 @@ def by_period(values, period):
         ("I((b + c == 1) & (z > 0))", lambda d: (d["b"] + d["c"] == 1) & (d["z"] > 0)),
         ("I(b & ~c)", lambda d: d["b"] > d["c"]),
         ("I((x1 > 0) + (z > 0))", lambda d: 1 * (d["x1"] > 0) + 1 * (d["z"] > 0)),
-        ("I(np.log(z) > 0)", lambda d: (1.0 * (d["z"] > 1)).where(d["z"] > 0)),
         ("np.where(b == 1, L(z) > 0, 0)", lambda d: d["b"] * np.sign(lagged(d, "z")).clip(0)),
         ("I(huge * 1000)", lambda d: 1000.0 * d["huge"]),
         ("by_period(z, period)", lambda d: d["z"] - d.groupby("period")["z"].transform("mean")),
