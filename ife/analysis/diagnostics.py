@@ -14,7 +14,7 @@ from ife.inference import diagnostics as tests
 from ife.inference.bias import pairs_apart
 from ife.inference.dynamics import lag_polynomial
 from ife.inference.linearised import Linearised
-from ife.inputs.arguments import read_seed, whole_number
+from ife.inputs.arguments import MOST_REPEATS, read_seed, whole_number
 from ife.inputs.prepared import Prepared
 
 POOLED_DRAWS = 30
@@ -65,7 +65,7 @@ def _contrasts_under_null(prepared: Prepared, reps: int, rng: np.random.Generato
     """A wild bootstrap from the fixed-effects fit, in which the lags follow the new errors."""
     spec, sample = prepared.spec, prepared.sample
     null = Prepared(replace(spec, n_factors=0), sample)
-    fit, lags = _least_biased(null), spec.lags_of(spec.outcome)
+    fit, lags = _least_biased(null), spec.outcome_lags
     errors = fit.residuals / null.row_scales[:, None]
     polynomial, positions = lag_polynomial(fit.solution.params, lags), sample.calendar.positions
     found = []
@@ -78,7 +78,10 @@ def _contrasts_under_null(prepared: Prepared, reps: int, rng: np.random.Generato
             earlier, later = pairs_apart(positions, lag.order)
             shifted = np.zeros_like(moved)
             shifted[:, later] = lag.scale * moved[:, earlier]
-            values[1 + lag.column] += shifted.take(sample.cells)
+            if lag.column is None:
+                values[0] -= shifted.take(sample.cells)
+            else:
+                values[1 + lag.column] += shifted.take(sample.cells)
         found.append(_contrast(Prepared(spec, replace(sample, values=values)))[0])
     return found
 
@@ -100,7 +103,7 @@ def _additive_effects(prepared: Prepared, reps: int, rng: np.random.Generator) -
 
 
 def diagnose(reported: LinearFit, seed: int, reps: int) -> pd.DataFrame:
-    prepared, reps = reported.prepared, whole_number("reps", reps, 19)
+    prepared, reps = reported.prepared, whole_number("reps", reps, 19, MOST_REPEATS)
     fit = _least_biased(prepared)
     rng, known = np.random.default_rng(read_seed(seed)), prepared.problem.known_factors
     calendar = prepared.sample.calendar

@@ -1,7 +1,7 @@
 """Long-run effects and impulse responses of a named regressor."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from ife.estimators.fit import AnyFit
 from ife.inference import dynamics
 from ife.inference.delta import numerical_jacobian
 from ife.inference.dynamics import Lag
+from ife.inputs import mixes
 from ife.inputs.arguments import whole_number
-from ife.inputs.specification import Specification
+from ife.inputs.specification import Column, Specification, as_lags
 from ife.solvers.problem import Array
 
 ROWS = ["short_run", "persistence", "long_run"]
@@ -26,58 +27,109 @@ def is_explosive(spec: Specification, params: Array) -> bool:
     return bool(np.isfinite(params).all()) and not dynamics.is_stable(params, spec.outcome_lags)
 
 
-def lags_for(spec: Specification, name: str) -> tuple[list[Lag], list[Lag], int]:
-    """The named variable's columns and the outcome's lags; and the order of the former's first.
+class Cause(NamedTuple):
+    """A variable that is moved, and where the regressors hold it."""
 
-    The variable's orders are counted from that first one.
-    """
+    name: str
+    lags: list[Lag]
+
+
+def _as_written(spec: Specification, column: Column) -> Cause | None:
+    """The column's own variable, such as `diff(x)`, where the model holds `x` in no other form."""
+    variable = mixes.lagged(column.mix, -column.order, 1 / column.scale)
+    sources = mixes.sources(variable)
+    if spec.outcome_source in sources:
+        return None
+    if list(variable.values()) == [1] and (sources[0], 0) not in variable:
+        return None  # log(L(x)) is a lag of log(x)
+    held = {}
+    for at, share in spec.holding(sources).items():
+        lags = mixes.in_terms_of(share, variable, column.source)
+        is_sibling = spec.regressors[at].source == column.source or variable == {(sources[0], 0): 1}
+        if not lags or not (is_sibling or all(order >= 0 for _, order in lags)):
+            return None
+        held[at] = lags
+    return Cause(column.source, as_lags(held))
+
+
+def _plain_variables(spec: Specification) -> list[str]:
+    held = (source for column in spec.regressors for source in mixes.sources(column.mix))
+    return [source for source in dict.fromkeys(held) if source != spec.outcome_source]
+
+
+def _causes(spec: Specification) -> list[Cause]:
+    """One for each variable among the regressors."""
+    first = {s: column for column in reversed(spec.regressors) for s in mixes.sources(column.mix)}
+    causes = [
+        _as_written(spec, first[source]) or Cause(source, spec.lags_of(source))
+        for source in _plain_variables(spec)
+    ]
+    return list({cause.name: cause for cause in causes}.values())
+
+
+def find_cause(spec: Specification, name: str) -> Cause:
+    """The variable that a regressor's name, or a variable's own, stands for."""
     if spec.family:
         raise FormulaError(
             "In a nonlinear model a lagged outcome has no long-run multiplier. Use get_margeff(), "
             "or delta_method() for a function of the coefficients."
         )
-    if irregular := spec.irregular_feedback:
+    if spec.irregular_feedback:
         raise FormulaError(
-            f"{listing(irregular)} depends on `{spec.outcome}` in other periods without being a "
-            f"plain lag of it, so the usual formula would be wrong. Write the lags as "
-            f"L({spec.outcome},1:p), or pass your own formula to delta_method()."
+            f"The usual formula would be wrong here: {spec.why_not_autoregressive()}, or pass "
+            "your own formula to delta_method()."
         )
-    sources = [column.source for column in spec.regressors]
-    source = (sources + sources)[find_name(name, spec.names + sources)]
-    if source == spec.outcome:
+    columns, plain = spec.regressors, _plain_variables(spec)
+    at = find_name(name, [*spec.names, *(column.source for column in columns), *plain])
+    if at >= 2 * len(columns):
+        return Cause(source := plain[at - 2 * len(columns)], spec.lags_of(source))
+    column = columns[at % len(columns)]
+    sources = mixes.sources(column.mix)
+    if spec.outcome_source in sources:
+        example = f", such as {plain[0]!r}" if plain else ""
         raise FormulaError(
-            f"{name!r} is a lag of the outcome. Name another regressor, or test the sum of the "
-            "lags with t_test()."
+            f"{name!r} is a lag of the outcome, or holds one. Name another variable{example}, or "
+            "test the sum of the lags with t_test()."
         )
-    own = spec.lags_of(source)
-    first = min(lag.order for lag in own)
-    return [lag._replace(order=lag.order - first) for lag in own], spec.lags_of(spec.outcome), first
+    source = sources[0] if len(sources) == 1 else column.source
+    return _as_written(spec, column) or Cause(source, spec.lags_of(source))
 
 
-def warn_if_entangled(spec: Specification, own: list[Lag]) -> None:
-    members = [spec.regressors[lag.column] for lag in own]
-    reads = {name for column in members for name in column.reads}
+def warn_if_entangled(spec: Specification, cause: Cause) -> None:
+    columns = spec.regressors
+    members = [columns[at] for at, _, _ in dynamics.estimated(cause.lags)]
+    reads = set.intersection(*(set(column.reads) for column in members))
+    reads = {cause.name} if cause.name in reads else reads
     terms = {column.term for column in members}
     others = [
         column.name
-        for column in spec.regressors
-        if column.term not in terms
-        and column not in members
-        and reads
-        and reads <= set(column.reads)
+        for column in columns
+        if column.term not in terms and reads and reads <= set(column.reads)
     ]
     if others:
         warn(
-            f"The effect of `{members[0].source}` holds {listing(others)} fixed, although it is "
+            f"The effect of `{cause.name}` holds {listing(others)} fixed, although it is "
             "computed from the same data. Use delta_method() to include it."
         )
 
 
+def labelled(frame: pd.DataFrame, spec: Specification, name: str) -> pd.DataFrame:
+    """The frame with a corner that says what moves what, such as `x on log(y)`."""
+    return frame.rename_axis(columns=f"{find_cause(spec, name).name} on {spec.response}")
+
+
+def _counted_from(lags: list[Lag], start: int) -> list[Lag]:
+    return [lag._replace(order=lag.order - start) for lag in lags]
+
+
+def _long_run(params: Array, own: list[Lag], outcome: list[Lag]) -> tuple[Array, Array]:
+    orders = [lag.order for lag in own]
+    return dynamics.long_run(params, _counted_from(own, 0 if 0 in orders else min(orders)), outcome)
+
+
 def long_run(spec: Specification, params: Array, name: str) -> tuple[Array, Array]:
     """The rows of `ROWS`, and their Jacobian. The short run is the same-period effect, if any."""
-    own, outcome, first = lags_for(spec, name)
-    now = -first if any(lag.order == -first for lag in own) else 0
-    return dynamics.long_run(params, [lag._replace(order=lag.order - now) for lag in own], outcome)
+    return _long_run(params, find_cause(spec, name).lags, spec.outcome_lags)
 
 
 def long_run_frame(
@@ -88,22 +140,27 @@ def long_run_frame(
     alpha: float,
     df: float = np.inf,
 ) -> pd.DataFrame:
-    warn_if_entangled(spec, lags_for(spec, name)[0])
+    warn_if_entangled(spec, find_cause(spec, name))
     if is_explosive(spec, params):
         warn(NO_LONG_RUN)
-    return delta_frame(*long_run(spec, params, name), covariance, ROWS, alpha, df)
+    frame = delta_frame(*long_run(spec, params, name), covariance, ROWS, alpha, df)
+    return labelled(frame, spec, name)
 
 
 def impulse_response(
     fit: AnyFit, name: str, horizon: int, alpha: float, permanent: bool
 ) -> pd.DataFrame:
-    own, outcome, first = lags_for(fit.spec, name)
-    warn_if_entangled(fit.spec, own)
-    start, horizon = min(first, 0), whole_number("horizon", horizon, most=LONGEST_HORIZON)
-    own = [lag._replace(order=lag.order + first - start) for lag in own]
+    cause, horizon = (
+        find_cause(fit.spec, name),
+        whole_number("horizon", horizon, most=LONGEST_HORIZON),
+    )
+    warn_if_entangled(fit.spec, cause)
+    start = min(0, *(lag.order for lag in cause.lags))
+    own, outcome = _counted_from(cause.lags, start), fit.spec.outcome_lags
     path = dynamics.impulse_response(fit.params, own, outcome, horizon - start, permanent)
     index = pd.RangeIndex(start, horizon + 1, name="horizon")
-    return delta_frame(*path, fit.covariance.matrix, index, alpha, fit.df_tests)
+    frame = delta_frame(*path, fit.covariance.matrix, index, alpha, fit.df_tests)
+    return labelled(frame, fit.spec, name)
 
 
 def delta_method(fit: AnyFit, func: Callable[[pd.Series], Any], alpha: float) -> pd.DataFrame:
@@ -129,11 +186,10 @@ def with_long_runs(spec: Specification, params: Array) -> tuple[list[str], Array
             [*values, total[1]],
             [*jacobian, gradient[1]],
         )
-    sources = dict.fromkeys(c.source for c in spec.regressors if c.source != spec.outcome)
-    for source in () if spec.family or spec.irregular_feedback else sources:
-        if lags or len(spec.lags_of(source)) > 1:
-            total, gradient = long_run(spec, params, source)
-            names.append(f"long_run({source})")
+    for cause in () if spec.family or spec.irregular_feedback else _causes(spec):
+        if lags or len({lag.order for lag in cause.lags}) > 1:
+            total, gradient = _long_run(params, cause.lags, lags)
+            names.append(f"long_run({cause.name})")
             values.append(total[2])
             jacobian.append(gradient[2])
     return names, np.array(values), np.reshape(jacobian, (len(names), len(params)))

@@ -10,18 +10,26 @@ from ife.solvers.problem import Array
 
 
 class Lag(NamedTuple):
-    """Regressor `column` is `scale` times some variable, `order` periods earlier."""
+    """Regressor `column` holds `scale` times some variable, `order` periods earlier.
 
-    column: int
+    Without a column the coefficient is fixed at one: `diff(y) ~` puts y's first lag on the right.
+    """
+
+    column: int | None
     order: int
     scale: float = 1.0
+
+
+def estimated(lags: Sequence[Lag]) -> list[tuple[int, int, float]]:
+    """The lags that have a coefficient."""
+    return [(column, order, scale) for column, order, scale in lags if column is not None]
 
 
 def lag_polynomial(params: Array, lags: Sequence[Lag]) -> Array:
     """The coefficient at each order, from zero to the longest."""
     polynomial = np.zeros(max((lag.order for lag in lags), default=0) + 1)
     for lag in lags:
-        polynomial[lag.order] += lag.scale * params[lag.column]
+        polynomial[lag.order] += lag.scale * (1.0 if lag.column is None else params[lag.column])
     return polynomial
 
 
@@ -35,8 +43,8 @@ def responses(shocks: Array, polynomial: Array, horizon: int) -> Array:
 
 def _selector(size: int, lags: Sequence[Lag]) -> Array:
     selector = np.zeros(size)
-    for lag in lags:
-        selector[lag.column] += lag.scale
+    for column, _, scale in estimated(lags):
+        selector[column] += scale
     return selector
 
 
@@ -47,11 +55,12 @@ def long_run(params: Array, own: Sequence[Lag], outcome: Sequence[Lag]) -> tuple
     """
     now = _selector(len(params), [lag for lag in own if lag.order == 0])
     total, dynamics = _selector(len(params), own), _selector(len(params), outcome)
+    persistence = lag_polynomial(params, outcome).sum()
     with np.errstate(divide="ignore", invalid="ignore"):
-        multiplier = 1 / (1 - dynamics @ params)
+        multiplier = 1 / (1 - persistence)
         effect = total @ params * multiplier
         gradient = (total + effect * dynamics) * multiplier
-    return np.array([now @ params, dynamics @ params, effect]), np.array([now, dynamics, gradient])
+    return np.array([now @ params, persistence, effect]), np.array([now, dynamics, gradient])
 
 
 def impulse_response(
@@ -62,9 +71,9 @@ def impulse_response(
     path = responses(lag_polynomial(params, own), polynomial, horizon)
     jacobian = np.zeros((horizon + 1, len(params)))
     for lags, shocks in ((own, np.ones(1)), (outcome, path)):
-        for lag in lags:
-            delayed = np.concatenate([np.zeros(lag.order), shocks])
-            jacobian[:, lag.column] += lag.scale * responses(delayed, polynomial, horizon)
+        for column, order, scale in estimated(lags):
+            delayed = np.concatenate([np.zeros(order), shocks])
+            jacobian[:, column] += scale * responses(delayed, polynomial, horizon)
     return (path.cumsum(), jacobian.cumsum(axis=0)) if permanent else (path, jacobian)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ife.inference.dynamics import Lag, lag_polynomial, responses
+from ife.inference.dynamics import Lag, estimated, lag_polynomial, responses
 from ife.inference.linearised import invert
 from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array
@@ -60,11 +60,11 @@ def feedback_sums(params: Array, lags: Sequence[Lag], weights: Array) -> tuple[A
         return float(weights[delay:] @ sequence[: len(weights[delay:])])
 
     sums, jacobian = np.zeros(len(params)), np.zeros((len(params), len(params)))
-    for lag in lags:
-        sums[lag.column] = lag.scale * summed(impulse, lag.order)
-        for other in lags:
-            slope = summed(twice, lag.order + other.order)
-            jacobian[lag.column, other.column] = lag.scale * other.scale * slope
+    free = estimated(lags)
+    for column, order, scale in free:
+        sums[column] += scale * summed(impulse, order)
+        for other, other_order, other_scale in free:
+            jacobian[column, other] += scale * other_scale * summed(twice, order + other_order)
     return sums, jacobian
 
 
@@ -83,12 +83,12 @@ def correct(
     shift = np.zeros(len(start))
     gap, slopes, directions = equation(shift)
     enough = 1e-9 * np.linalg.norm(gap)
-    damping = 0.0
+    damping, free = 0.0, [lag for lag in lags if lag.column is not None]
     for _ in range(500):
         if np.linalg.norm(gap) <= enough or damping > 1e6:
             break
         step = -directions @ (slopes / (slopes**2 + damping + 1e-14) * (directions.T @ gap))
-        longest = np.abs(lag_polynomial(root @ step, lags)).max()
+        longest = np.abs(lag_polynomial(root @ step, free)).max()
         step *= LONGEST_STEP / max(longest, LONGEST_STEP)
         trial = equation(shift + step)
         if np.linalg.norm(trial[0]) < np.linalg.norm(gap):

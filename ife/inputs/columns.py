@@ -9,15 +9,34 @@ import numpy as np
 from ife.errors import FormulaError
 from ife.formula.design import Design
 from ife.formula.evaluate import Evaluator
-from ife.formula.terms import display, lag_call, split_lag, tree, variables
+from ife.formula.syntax import quoted
+from ife.formula.terms import display, lag_call, split_lag, tree
+from ife.inputs import mixes
+from ife.inputs.mixes import Mix, as_mix, as_parts
+from ife.inputs.reduction import Reducer, reduce_columns
 from ife.inputs.specification import Column, Role
+from ife.panel.differences import find_differences, is_continuous
 from ife.panel.lags import find_lags
 from ife.panel.sample import Sample
 
 
-def _reads(evaluate: Evaluator, nodes: Sequence[ast.AST]) -> set[str]:
-    names = {evaluate.aliases.get(name, name) for node in nodes for name in variables(node)}
-    return names & evaluate.used_columns.keys()
+def _on_one_variable(left: Mix, right: list[Mix]) -> tuple[Mix, list[Mix]]:
+    """Both sides, with an outcome such as `diff(y) - diff(x)` as lags of one variable, `y - x`."""
+    names = mixes.sources(left)
+    if len(names) == 1:
+        return left, right
+    factor = mixes.common_factor([mixes.only(left, [name]) for name in names], "")
+    core: Mix = {}
+    for name in names:
+        divisor = mixes.substituted(factor, "", {(name, 0): 1.0})
+        core |= mixes.in_terms_of(mixes.only(left, [name]), divisor, name) or {}
+    label = f"I({mixes.spelt(core)})"
+
+    def restated(mix: Mix) -> Mix:
+        lags = mixes.in_terms_of(mixes.only(mix, names), core, label)
+        return lags | {key: mix[key] for key in mix if key[0] not in names} if lags else mix
+
+    return restated(left), [restated(mix) for mix in right]
 
 
 def describe(
@@ -25,20 +44,24 @@ def describe(
 ) -> list[Column]:
     """The columns as the formula describes them. `roles` goes by term label."""
     outcome_base, outcome_order = split_lag(outcome)
+    reducer = Reducer(evaluate)
+    written, behind = reducer.mix(tree(outcome)), reducer.columns_in(tree(outcome))
+    left, right = _on_one_variable(written, reduce_columns(reducer, design, written))
+    level, leading = mixes.sources(left)[0], max(written, key=lambda key: written[key] > 0)
     # Past values of these variables carry past errors.
-    carriers = [("outcome", _reads(evaluate, [tree(outcome)]))] + [
-        ("endogenous", _reads(evaluate, [tree(code) for code in term.factors]))
+    carriers = [("outcome", behind)] + [
+        ("endogenous", reducer.columns_in(*map(tree, term.factors)))
         for term in design.terms
         if roles[term.label] == "endogenous"
     ]
     columns = []
-    for name, term in zip(design.names, design.terms, strict=True):
+    for name, term, mix in zip(design.names, design.terms, right, strict=True):
         trees = [tree(code) for code in term.factors]
         source, order = name, 0
         if len(trees) == 1:
             base, order = split_lag(term.factors[0])
-            level = name.removeprefix(display(term.factors[0], evaluate.aliases))
-            source = display(base, evaluate.aliases) + level
+            suffix = name.removeprefix(display(term.factors[0], evaluate.aliases))
+            source = display(base, evaluate.aliases) + suffix
             if base == outcome_base:
                 source, order = display(outcome, evaluate.aliases), order - outcome_order
                 if not order:
@@ -47,15 +70,65 @@ def describe(
                         "formula. Its lags start at 1."
                     )
         lagged = [node for root in trees for node in ast.walk(root) if lag_call(node)]
-        past = _reads(evaluate, lagged)
+        past = reducer.columns_in(*lagged)
         feedback = next((kind for kind, carrier in carriers if carrier and carrier <= past), "")
-        if source == display(outcome, evaluate.aliases):
+        if any(key[0] == level or (key[0] == leading[0] and key[1] > leading[1]) for key in mix):
             feedback = "outcome"
-        reads = tuple(sorted(_reads(evaluate, trees)))
-        role = roles[term.label]
-        columns.append(
-            Column(name, term.label, role, source, order, 1.0, reads, feedback, term.also)
+            others = [reducer.reads[other] for other in mixes.sources(mix) if other != level]
+            if any(behind <= reads for reads in others):  # as in I(L(y) + L(y)**2)
+                mix = {(name, 0): 1.0}
+        reads = tuple(sorted(reducer.columns_in(*trees)))
+        column = Column(name, term.label, roles[term.label], source, order, 1.0, reads, feedback)
+        columns.append(replace(column, also=term.also, parts=as_parts(mix), left=as_parts(left)))
+    return columns
+
+
+def _related(columns: list[Column], one: Mix, other: Mix) -> list[Column]:
+    """The columns, with one variable fewer because the two mixes are equal in the data."""
+    relation = mixes.total([one, mixes.lagged(other, 0, -1)])
+    level = columns[0].left[0][0]
+    for source in sorted(mixes.sources(relation), key=lambda name: name == level):
+        value = mixes.solved(relation, source)
+        if value and (source != level or len(mixes.sources(value)) == 1):
+            return _rewritten(columns, source, value)
+    return columns
+
+
+def _rewritten(columns: list[Column], source: str, value: Mix) -> list[Column]:
+    left = mixes.substituted(as_mix(columns[0].left), source, value)
+    right = [mixes.substituted(column.mix, source, value) for column in columns]
+    return [
+        replace(
+            column,
+            parts=as_parts(mix),
+            left=as_parts(left),
+            feedback="outcome" if mixes.only(mix, mixes.sources(left)) else column.feedback,
         )
+        for column, mix in zip(columns, right, strict=True)
+    ]
+
+
+def _with_differences(columns: list[Column], rows: list[int], sample: Sample) -> list[Column]:
+    """The columns, restated where one of them, or the outcome, is the change in another."""
+
+    def mix_of(variable: int) -> Mix:
+        return columns[variable - 1].mix if variable else as_mix(columns[0].left)
+
+    variables = [0, *(at + 1 for at in rows)]
+    # A variable whose changes the formula spells out needs no search.
+    unknown = [at for at in variables if not at or len(mix_of(at)) == 1]
+    for variable, level, order, span, scale in find_differences(sample, unknown, variables):
+        ends = [
+            mixes.lagged(mix_of(level), *end) for end in ((order, scale), (order + span, -scale))
+        ]
+        change = mixes.total(ends)
+        is_ahead = any(own < 0 for _, own in change)
+        if is_ahead and not is_continuous(sample.values[variable]):
+            continue  # a dummy for the period before an event is no reason to move the event
+        columns = _related(columns, mix_of(variable), change)
+        source, first = min(mix_of(variable), key=lambda key: key[1])
+        if is_ahead and first < 0:  # the level was lagged by hand too
+            columns = _rewritten(columns, source, {(f"L({source},{first})", -first): 1.0})
     return columns
 
 
@@ -85,20 +158,22 @@ def with_lags_by_hand(
     open_ones = [at for at in candidates if columns[at].source != outcome]
     if not open_ones:
         return columns
+    whole = sample
     if len(open_ones) < len(columns):
         sample = replace(sample, values=sample.values[[0, *(at + 1 for at in open_ones)]])
-    itself, columns = (
-        Column(outcome, outcome, "exogenous", outcome, feedback="outcome"),
-        list(columns),
-    )
+    columns = list(columns)
     for variable, source, order, scale in sorted(find_lags(sample), key=lambda lag: lag[1]):
         later = columns[open_ones[variable - 1]]
+        itself = Column(
+            outcome, outcome, "exogenous", outcome, feedback="outcome", parts=later.left
+        )
         earlier = columns[open_ones[source - 1]] if source else itself
         if np.isnan(scale):
             columns[open_ones[variable - 1]] = replace(later, feedback="outcome")
         elif later.source not in (earlier.source, outcome):
             columns = _merged(columns, later, earlier, order, scale)
-    return columns
+            columns = _related(columns, later.mix, mixes.lagged(earlier.mix, order, scale))
+    return _with_differences(columns, open_ones, whole)
 
 
 def with_hidden_feedback(
@@ -106,9 +181,10 @@ def with_hidden_feedback(
 ) -> list[Column]:
     """The columns, marked where they read a lag, built by hand, of the column behind the outcome.
 
-    That is so for `lag:group`, and for `diff(y) ~ lag`.
+    That is so for `lag:group`, and for `diff(y) ~ I(lag - x)`.
     """
-    behind, name = sorted(_reads(evaluate, [tree(outcome)])), display(outcome, evaluate.aliases)
+    reducer, name = Reducer(evaluate), display(outcome, evaluate.aliases)
+    behind = sorted(reducer.columns_in(tree(outcome)))
     unseen = [c for c in columns if not c.feedback and (behind != [name] or c.reads != (c.name,))]
     values = {
         read: evaluate.used_columns[read].to_numpy()[sample.rows]
@@ -119,5 +195,11 @@ def with_hidden_feedback(
     if len(values) < 2 or [next(iter(values))] != behind:
         return columns
     found = find_lags(replace(sample, values=np.array(list(values.values()))))
-    lags = {list(values)[variable] for variable, source, _, _ in found if not source}
-    return [replace(c, feedback="outcome") if lags & set(c.reads) else c for c in columns]
+    names = list(values)
+    for variable, source, order, scale in found:
+        if not source:
+            read = names[variable]
+            columns = [replace(c, feedback="outcome") if read in c.reads else c for c in columns]
+            if not np.isnan(scale):
+                columns = _rewritten(columns, quoted(read), {(quoted(names[0]), order): scale})
+    return columns

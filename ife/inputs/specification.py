@@ -1,11 +1,14 @@
 """What a model is, apart from its numbers."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from ife.errors import listing
 from ife.formula.terms import Term
 from ife.inference.dynamics import Lag, lag_polynomial
+from ife.inputs import mixes
+from ife.inputs.mixes import Mix, Parts
 from ife.solvers.problem import Array
 
 Role = Literal["exogenous", "endogenous", "instrument"]
@@ -19,6 +22,8 @@ class Column:
         term: The term it came from, as written. `also` has any further ones.
         reads: The data's columns that it is computed from.
         feedback: Through what it depends on past errors: "outcome", "endogenous" or nothing.
+        parts: The column as a linear mix of variables and their lags; see `mix`.
+        left: The outcome likewise, as lags of one variable. Older saved results have neither.
     """
 
     name: str
@@ -30,6 +35,17 @@ class Column:
     reads: tuple[str, ...] = ()
     feedback: str = ""
     also: tuple[str, ...] = ()
+    parts: Parts = ()
+    left: Parts = ()
+
+    @property
+    def mix(self) -> Mix:
+        return mixes.as_mix(self.parts or ((self.source, self.order, self.scale),))
+
+
+def as_lags(held: Mapping[int, Mix]) -> list[Lag]:
+    """Each regressor's share of one variable, by its position."""
+    return [Lag(at, order, scale) for at, mix in held.items() for (_, order), scale in mix.items()]
 
 
 @dataclass(frozen=True)
@@ -77,18 +93,78 @@ class Specification:
         return any(column.feedback for column in self.columns)
 
     @property
+    def _left(self) -> Mix:
+        parts = self.columns[0].left if self.columns else ()
+        return mixes.as_mix(parts or ((self.outcome, 0, 1.0),))
+
+    @property
+    def outcome_source(self) -> str:
+        """The variable of which the outcome is a mix: `y` for `diff(y)`."""
+        return mixes.sources(self._left)[0]
+
+    def holding(self, sources: Collection[str]) -> dict[int, Mix]:
+        """What each regressor holds of these variables, by position, where it holds any."""
+        shares = (mixes.only(column.mix, sources) for column in self.regressors)
+        return {at: share for at, share in enumerate(shares) if share}
+
+    @property
     def irregular_feedback(self) -> list[str]:
-        """Regressors that hold the outcome's past, or its future, but are no plain lags of it."""
+        """Regressors that depend on the outcome, but not linearly on its past alone."""
+        now, held = min(order for _, order in self._left), self.holding([self.outcome_source])
         return [
             column.name
-            for column in self.regressors
-            if column.feedback == "outcome" and (column.source != self.outcome or column.order < 1)
+            for at, column in enumerate(self.regressors)
+            if column.feedback == "outcome"
+            and min((order for _, order in held.get(at, ())), default=now) <= now
         ]
+
+    def _autoregression(self) -> tuple[str, list[Lag]]:
+        """The variable that the model is an autoregression in, and its lags.
+
+        It is differenced as far as both sides are, and it moves one for one with the outcome.
+        """
+        left, source = self._left, self.outcome_source
+        if not (held := self.holding([source])):
+            return self.outcome, []
+        now = min(order for _, order in left)
+        factor = mixes.common_factor([left, *held.values()], source)
+        for variable in (
+            mixes.lagged(factor, now, left[source, now]),
+            {(source, now): left[source, now]},
+        ):
+            own, *others = (
+                mixes.in_terms_of(mix, variable, "") or {} for mix in [left, *held.values()]
+            )
+            if own and all(others):
+                break
+        lags = as_lags(dict(zip(held, others, strict=True)))
+        lags += [Lag(None, order, -weight) for (_, order), weight in own.items() if order]
+        return self.outcome if len(own) == 1 else mixes.spelt(variable), lags
+
+    @property
+    def response(self) -> str:
+        """What effects are on: `y` in `diff(y) ~ L(y)`, but `diff(y)` in `diff(y) ~ L(diff(y))`."""
+        return self._autoregression()[0]
 
     @property
     def outcome_lags(self) -> list[Lag]:
-        """The outcome's lags, where they alone make up a linear model's dynamics."""
-        return [] if self.family or self.irregular_feedback else self.lags_of(self.outcome)
+        """The lags of `response`, where they alone make up a linear model's dynamics."""
+        return [] if self.family or self.irregular_feedback else self._autoregression()[1]
+
+    def why_not_autoregressive(self) -> str:
+        """Why `outcome_lags` is empty in a linear model, and what would change that."""
+        if irregular := self.irregular_feedback:
+            return (
+                f"{listing(irregular)} depends on `{self.outcome}` in other periods without being "
+                "a plain lag of it, or a linear mix of lags and differences that is the same in "
+                "all rows. Write the lags with L() and diff(), outside any interaction"
+            )
+        advice = f"no regressor is a lag of `{self.outcome}`. Add L({self.outcome})"
+        if len(self._left) > 1:
+            advice += (
+                f" for dynamics in the changes or L({self.outcome_source}) for error correction"
+            )
+        return advice
 
     def persistence(self, params: Array) -> float:
         return float(lag_polynomial(params, self.outcome_lags).sum())
@@ -116,8 +192,10 @@ class Specification:
         return sentences
 
     def lags_of(self, source: str) -> list[Lag]:
-        """The regressors that are a variable itself, or one of its lags or leads."""
-        return [
+        """Where the regressors hold a variable itself, or one of its lags or leads."""
+        if source == self.outcome:
+            return self._autoregression()[1]
+        return as_lags(self.holding([source])) or [
             Lag(position, column.order, column.scale)
             for position, column in enumerate(self.regressors)
             if column.source == source

@@ -28,7 +28,7 @@ def test_diagnostics_of_a_dynamic_model(dynamic):
         "bootstrap(19)",
         0.05,
     ]
-    table = fit("diff(y) ~ x1 + L(y) | unit + period", dynamic).diagnostics()
+    table = fit("y ~ x1 + L(y):x1 | unit + period", dynamic).diagnostics()
     assert "Not computed" in table.loc["additive_effects", "note"]
 
 

@@ -59,8 +59,8 @@ def test_long_run_is_refused_or_flagged_where_the_formula_would_be_wrong():
     gapped = DATA[DATA.index % 15 > 0]
     shifted = gapped.assign(y2=gapped.groupby("unit")["y"].shift(2))
     for formula, data in [
-        ("diff(y) ~ x1 + L(y)", DATA),
-        ("y ~ x1 + L(diff(y))", DATA),
+        ("diff(y) ~ x1 + L(y):x1", DATA),
+        ("y ~ x1 + L(abs(diff(y)))", DATA),
         ("y ~ x1 + y2", shifted),
     ]:
         with pytest.raises(ife.IFEError, match="without being a plain lag"):

@@ -48,8 +48,7 @@ def test_growth_built_by_hand_feeds_back_through_the_lagged_level(growth, regres
     expected = fit(f"{spelt_out} | unit + period", EXTENDED)
     assert results.bandwidth == expected.bandwidth > 0
     assert_allclose(results.tvalues, expected.tvalues)
-    with pytest.raises(ife.IFEError, match="depends on `growth` in other periods"):
-        results.long_run("x1")
+    assert_allclose(results.long_run("x1")["z"], expected.long_run("x1")["z"])
 
 
 def test_growth_rate_feeds_back_through_the_lagged_log_level():
