@@ -1,0 +1,347 @@
+"""Common correlated effects: cross-sectional averages stand in for the factors."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ife.errors import DataError, OptionError, listing
+from ife.estimators.covariances import FEW_CLUSTERS, CovarianceEstimate, refuse_long_bandwidth
+from ife.estimators.fit import Description, Estimator, Fit, Tick, no_tick
+from ife.estimators.options import Covariance, Options, is_auto
+from ife.estimators.structure import Structure
+from ife.inference import cce, dynamics
+from ife.inference.bias import TERMS
+from ife.inference.cce import UnitRegressions
+from ife.inputs.arguments import flag, one_of, whole_number
+from ife.inputs.averages import AveragedSpecification
+from ife.inputs.prepared import Prepared
+from ife.inputs.specification import Specification
+from ife.panel.table import Table
+from ife.solvers.problem import Array, Solution
+
+CCEMethod = Literal["pooled", "mean-group"]
+CCECovType = Literal["nonparametric", "cluster"]
+
+NO_AVERAGE = "missing lag of the averages"
+SHORT = "unit with too few observations"
+COLLINEAR = "unit with unidentified slopes"
+# An average of fewer units than this is mostly their own errors.
+FEW_UNITS = 5
+# Leaving out over this share of the units gets a warning, and not only a note.
+MANY_DROPPED = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class CCEOptions(Options):
+    method: str = "pooled"
+    average_lags: int = 0
+    jackknife: bool = False
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.covariance.kind == "cluster"
+
+
+@dataclass(frozen=True)
+class CCEExtras:
+    """Each unit's slopes and their errors, (N, K); NaN where a unit has none of its own."""
+
+    unit_params: Array
+    unit_errors: Array
+
+
+CCEFit = Fit["CCEEstimator", CCEOptions, CCEExtras]
+
+
+def averaged(spec: Specification) -> AveragedSpecification:
+    assert isinstance(spec, AveragedSpecification)
+    return spec
+
+
+def default_lags(n_periods: int) -> int:
+    """⌊T^⅓⌋, which floating point would get wrong at 64."""
+    root = round(n_periods ** (1 / 3))
+    return root - (root**3 > n_periods)
+
+
+def average_terms(spec: Specification, lags: int) -> list[tuple[str, int]]:
+    """The name and the lag of each average in the regressions.
+
+    A lagged regressor is covered by the lags of its variable's average where those reach it, and is
+    otherwise averaged as it stands.
+    """
+    if not lags:
+        return [(name, 0) for name in (spec.outcome, *spec.names)]
+    terms, known = [], averaged(spec).averages.means
+    for source in dict.fromkeys([spec.outcome, *(column.source for column in spec.columns)]):
+        members = {column.name: column.order for column in spec.columns if column.source == source}
+        base = source if source in known else min(members, key=members.__getitem__)
+        terms += [(base, lag) for lag in range(lags + 1)]
+        first = members.get(base, 0)
+        terms += [(name, 0) for name, order in members.items() if not 0 <= order - first <= lags]
+    return terms
+
+
+def _averages(prepared: Prepared, lags: int) -> tuple[Array, Array]:
+    """The means and their counts in the sample's periods, each (T, C)."""
+    spec, calendar = averaged(prepared.spec), prepared.sample.calendar
+    found = [spec.averages.at(name, lag, calendar) for name, lag in average_terms(spec, lags)]
+    means, counts = np.transpose(found, (1, 2, 0))
+    return means, counts
+
+
+def regressions(prepared: Prepared, lags: int, periods: Array | bool = True) -> UnitRegressions:
+    """Each unit's regression on the averages and the additive part, in the flagged periods."""
+    sample = prepared.sample
+    common = np.hstack([prepared.problem.known_factors[:, 1:], _averages(prepared, lags)[0]])
+    return UnitRegressions.of(sample.grid(sample.values), sample.mask & periods, common)
+
+
+def unstable_units(fit: CCEFit) -> pd.Index:
+    """The units whose own estimated dynamics do not die out."""
+    lags = fit.spec.outcome_lags
+    flags = [
+        bool(lags) and np.isfinite(params).all() and not dynamics.is_stable(params, lags)
+        for params in fit.extras.unit_params
+    ]
+    return fit.facts.unit_labels[np.array(flags, dtype=bool)]
+
+
+def unstable_in_words(fit: CCEFit) -> str:
+    """Empty unless such units enter a mean of long-run effects."""
+    if fit.options.method != "mean-group" or not len(units := unstable_units(fit)):
+        return ""
+    return (
+        f"The dynamics of {len(units):,} of {fit.facts.shape[0]:,} units are not stable "
+        f"({listing(units)}). They have no long run, and can dominate the mean of the long-run "
+        "effects: compare the row ratio_of_means of long_run()."
+    )
+
+
+def _parts(prepared: Prepared, options: CCEOptions, periods: Array) -> list[UnitRegressions]:
+    """The regressions on the flagged periods; and for the jackknife, on each half of them."""
+    spans = [periods]
+    if options.jackknife:
+        positions = prepared.sample.calendar.positions
+        is_early = positions <= (positions[periods].min() + positions[periods].max()) // 2
+        spans += [periods & is_early, periods & ~is_early]
+    return [regressions(prepared, options.average_lags, span) for span in spans]
+
+
+def _unusable(parts: list[UnitRegressions], options: CCEOptions) -> dict[str, Array]:
+    """The units to leave out, by reason. Clustered errors need no unit's own slopes."""
+    if options.is_clustered:
+        return {SHORT: np.any([part.df <= 0 for part in parts], axis=0)}
+    short = np.any([part.is_short for part in parts], axis=0)
+    lacking = np.any([np.isnan(part.slopes).any(axis=1) for part in parts], axis=0)
+    return {SHORT: short, COLLINEAR: lacking & ~short}
+
+
+def _culprit(spec: Specification, parts: list[UnitRegressions], units: Array) -> str:
+    """The regressor that most often keeps the flagged units from having slopes."""
+    found = [p.weakest()[units & ~p.is_short & np.isnan(p.slopes[:, 0])] for p in parts]
+    return spec.names[np.bincount(np.concatenate(found), minlength=1).argmax()]
+
+
+def _unidentified(spec: Specification, name: str) -> DataError:
+    return DataError(
+        f"Within units, `{name}` is constant, or collinear with the averages and the other "
+        "regressors, so CCE cannot tell its effect. A variable that varies by period only goes in "
+        f"the additive part, `{spec.unit}[{name}]`. For a dummy that many units share or never "
+        'switch, try cov_type="cluster" with the pooled method, or IFE.'
+    )
+
+
+def _too_short(prepared: Prepared, options: CCEOptions) -> DataError:
+    spec, lags = prepared.spec, options.average_lags
+    slopes = 0 if options.is_clustered else len(spec.names)
+    needed = spec.n_unit_effects + len(average_terms(spec, lags)) + slopes + 1
+    remedies = ["fewer regressors", *["a lower average_lags"] * bool(lags)]
+    remedies += ["no jackknife"] * options.jackknife
+    remedies += ['the pooled method with cov_type="cluster"'] * bool(slopes)
+    return DataError(
+        f"CCE needs two units with at least {needed} periods{' in each half' * options.jackknife}, "
+        f"after average_lags={lags}; the longest has {prepared.sample.counts[0].max()} in all. "
+        f"Use {', '.join(remedies)}, or IFE."
+    )
+
+
+def _without(prepared: Prepared, periods: Array, units: dict[str, Array]) -> Prepared:
+    """Only the flagged periods, and none of the flagged units."""
+    spec, sample = averaged(prepared.spec), prepared.sample
+    labels, reasons = sample.unit_labels, np.full(sample.shape[0], "", dtype=object)
+    for reason, flags in units.items():
+        reasons[flags] = reason
+    if periods.all() and not reasons.any():
+        return prepared
+    sample = sample.drop(~periods[sample.periods], NO_AVERAGE)
+    for reason, flags in units.items():
+        sample = sample.drop(sample.unit_labels.isin(labels[flags])[sample.units], reason)
+    listed = [spec.dropped_units, pd.Series(reasons, labels)[reasons != ""]]
+    dropped = pd.concat([part for part in listed if len(part)] or listed[:1])
+    return Prepared(replace(spec, dropped_units=dropped), sample)
+
+
+def _warnings(prepared: Prepared, lags: int) -> list[str]:
+    """What is wrong with the averages themselves."""
+    (means, counts), spec, found = _averages(prepared, lags), prepared.spec, []
+    if (thin := counts.min(axis=1) < FEW_UNITS).any():
+        found.append(
+            f"In {thin.sum():,} periods, such as {prepared.sample.calendar.labels[thin][0]}, an "
+            f"average rests on under {FEW_UNITS} units, whose errors it absorbs. Leave such "
+            "periods out with subset=."
+        )
+    if means[:, 0].std() < 1e3 * cce.NEGLIGIBLE:
+        found.append(
+            f"The average of `{spec.outcome}` is the same in every period, so it says nothing of "
+            "the factors. Pass the data without removing period means."
+        )
+    return found
+
+
+class CCEEstimator(Estimator):
+    @classmethod
+    def read_options(
+        cls,
+        prepared: Prepared,
+        table: Table,
+        *,
+        method: Any,
+        average_lags: Any,
+        jackknife: Any,
+        cov_type: Any,
+    ) -> CCEOptions:
+        spec = averaged(prepared.spec)
+        if is_auto(average_lags):
+            average_lags = default_lags(spec.averages.n_periods) if spec.has_feedback else 0
+        options = CCEOptions(
+            covariance=Covariance(one_of("cov_type", cov_type, CCECovType)),
+            method=one_of("method", method, CCEMethod),
+            average_lags=whole_number("average_lags", average_lags),
+            jackknife=flag("jackknife", jackknife),
+        )
+        refuse_long_bandwidth("average_lags", options.average_lags, prepared)
+        if options.is_clustered and options.method == "mean-group":
+            raise OptionError(
+                'cov_type="cluster" goes with method="pooled". The mean group\'s own covariance '
+                "already allows any correlation within units, so leave cov_type out."
+            )
+        return options
+
+    @classmethod
+    def fit(cls, prepared: Prepared, options: CCEOptions, tick: Tick = no_tick) -> CCEFit:
+        spec, lags, labels = prepared.spec, options.average_lags, prepared.sample.unit_labels
+        periods = np.isfinite(_averages(prepared, lags)[0].sum(axis=1))
+        if not periods.any():
+            raise _too_short(prepared, options)
+        parts = _parts(prepared, options, periods)
+        unusable = _unusable(parts, options)
+        kept, warnings = ~np.any(list(unusable.values()), axis=0), []
+        if (collinear := unusable.get(COLLINEAR, np.zeros_like(kept))).any():
+            name = _culprit(spec, parts, collinear)
+            if kept.sum() < 2:
+                raise _unidentified(spec, name)
+            warnings.append(
+                f"{collinear.sum():,} of {len(kept):,} units are left out, because `{name}` or "
+                f"another regressor is constant or collinear within them: "
+                f'{listing(labels[collinear])}. The pooled method with cov_type="cluster" '
+                "keeps them."
+            )
+        if kept.sum() < 2:
+            raise _too_short(prepared, options)
+        if unusable[SHORT].mean() > MANY_DROPPED:
+            warnings.append(
+                f"{unusable[SHORT].sum():,} of {len(kept):,} units are left out, because they are "
+                "too short for regressions of their own; see dropped_units. Fewer regressors and a "
+                "lower average_lags keep more, and so does fitting without the jackknife."
+            )
+        parts = [part.take(kept) for part in parts]
+        for part in parts:
+            if np.isnan(part.pooled_inverse).any():
+                raise _unidentified(spec, spec.names[np.bincount(part.weakest()).argmax()])
+        prepared = _without(prepared, periods, unusable)
+        return cls._combined(prepared, options, parts, warnings + _warnings(prepared, lags))
+
+    @classmethod
+    def _combined(
+        cls,
+        prepared: Prepared,
+        options: CCEOptions,
+        parts: list[UnitRegressions],
+        warnings: list[str],
+    ) -> CCEFit:
+        whole, (n_units, n_periods) = parts[0], prepared.sample.shape
+        if options.method == "pooled":
+            found = [cce.pooled(part, options.is_clustered) for part in parts]
+            slopes = found[0][0]
+        else:
+            found, slopes = [cce.mean_group(part.slopes) for part in parts], whole.slopes
+        params, root = (cce.jackknifed(list(values)) for values in zip(*found, strict=True))
+        ssr = float((whole.residuals(slopes) ** 2).sum())
+        if ssr <= 1e-14 * prepared.facts.within_ss:
+            warnings.append("The fit is exact, so standard errors and tests mean nothing.")
+
+        words = f"clustered by {prepared.spec.unit} ({n_units:,})"
+        few = f"With only {n_units} units, the standard errors are unreliable."
+        covariance = CovarianceEstimate(
+            root.T @ root,
+            words if options.is_clustered else options.covariance.kind,
+            doubts=(few,) * (n_units < FEW_CLUSTERS),
+            allows_serial=True,
+        )
+        no_factors = np.empty((n_units, 0)), np.empty((n_periods, 0))
+        return Fit(
+            estimator=cls,
+            options=options,
+            spec=prepared.spec,
+            facts=replace(prepared.facts, df_resid=int(whole.df.sum() - slopes.size)),
+            sample=prepared,
+            params=params,
+            covariance=covariance,
+            uncorrected=Solution(found[0][0], *no_factors),
+            final=Solution(params, *no_factors),
+            bias_terms=np.outer(params - found[0][0], np.eye(len(TERMS))[0]),
+            structure=Structure(*no_factors, *no_factors, 0.0),
+            ssr=ssr,
+            extras=CCEExtras(cce.jackknifed([part.slopes for part in parts]), whole.errors()),
+            warnings=tuple(warnings),
+        )
+
+    @classmethod
+    def describe(cls, fit: CCEFit) -> Description:
+        spec, options = averaged(fit.spec), fit.options
+        names = list(dict.fromkeys(name for name, _ in average_terms(spec, options.average_lags)))
+        remarks = [
+            f"The averages of {listing(names, 8)} stand in for the factors. That takes at most "
+            f"{len(names)} factors, and mean loadings of full rank."
+        ]
+        if len(dropped := spec.dropped_units):
+            remarks.append(f"Units left out: {listing(dropped.index)}; see dropped_units.")
+        doubts = [unstable_in_words(fit)]
+        if spec.has_feedback and not options.jackknife:
+            doubts.append("Lagged outcomes cause a bias of order 1/T: compare jackknife().")
+        if spec.has_feedback and options.method == "pooled":
+            doubts.append(
+                "With lagged outcomes, the pooled estimate is inconsistent where slopes differ by "
+                'unit: compare method="mean-group".'
+            )
+        method = f"CCE {options.method}" + ", jackknife" * options.jackknife
+        return Description(
+            "Common Correlated Effects Regression",
+            {
+                "Additive effects": spec.effects_in_words,
+                "Bias corrections": "half-panel jackknife" if options.jackknife else "none",
+                "Covariance": fit.covariance.words,
+                "Method": options.method,
+            },
+            {
+                "Lags of averages": f"{options.average_lags}",
+                "Df residuals": f"{fit.facts.df_resid}",
+            },
+            # In a table, the row for R is where a reader looks for how the factors were treated.
+            {"method": method, "n_factors": method},
+            tuple(remarks),
+            tuple(filter(None, doubts)),
+        )

@@ -1,0 +1,129 @@
+"""Each variable's mean by period, over every row that has it, complete or not."""
+
+import copy
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from ife.formula import design as designs
+from ife.formula.evaluate import Evaluator
+from ife.formula.terms import display, read_outcome, split_lag, tree, variables
+from ife.inputs.prepared import Prepared
+from ife.inputs.reading import Request
+from ife.inputs.specification import Recipe, Specification
+from ife.panel.calendar import Calendar
+from ife.panel.index import PanelIndex
+from ife.panel.table import Table
+from ife.solvers.problem import Array
+
+
+@dataclass(frozen=True)
+class Averages:
+    """The outcome's, the regressors', and those of the variables that the formula lags.
+
+    Attributes:
+        calendar: All periods of the data.
+        means: By name, (T,), in units of the variable's own spread; NaN where no row has it.
+        counts: By name, (T,). The rows behind each mean.
+        n_periods: How many periods of the subset have the outcome.
+    """
+
+    calendar: Calendar
+    means: dict[str, Array]
+    counts: dict[str, Array]
+    n_periods: int
+
+    def at(self, name: str, lag: int, periods: Calendar) -> tuple[Array, Array]:
+        """The means and the counts `lag` steps before each of the given periods."""
+        places = self.calendar.labels.get_indexer(periods.labels)
+        if lag:
+            positions = self.calendar.require("A lag of the averages")
+            places = pd.Index(positions).get_indexer(positions[places] - lag)
+        return np.append(self.means[name], np.nan)[places], np.append(self.counts[name], 0)[places]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AveragedSpecification(Specification):
+    """A specification with its averages, which stay as they are when rows are left out.
+
+    Attributes:
+        dropped_units: The reason for each unit that was left out whole.
+    """
+
+    averages: Averages = field(compare=False)
+    dropped_units: pd.Series = field(compare=False)
+
+
+def _panel(prepared: Prepared, recipe: Recipe, table: Table, outcome: str) -> PanelIndex:
+    """The index that the sample was read with."""
+    spec, names = prepared.spec, (prepared.spec.unit, prepared.spec.time)
+    index = PanelIndex(table[spec.unit], table[spec.time], names, recipe.time_step)
+    if not index.calendar.doubt or prepared.sample.calendar.doubt:
+        return index
+    codes = [outcome, *(code for term in recipe.terms for code in term.factors)]
+    read = {recipe.aliases.get(name, name) for code in codes for name in variables(tree(code))}
+    has_data = np.any([table[name].notna() for name in read & set(table) - set(names)], axis=0)
+    return PanelIndex(table[spec.unit], table[spec.time].where(has_data), names, recipe.time_step)
+
+
+def _variables(
+    spec: Specification, recipe: Recipe, evaluate: Evaluator, outcome: str
+) -> dict[str, Array]:
+    """Each variable on all rows of the data; not finite where a row lacks it."""
+    found = {spec.outcome: designs.numeric(evaluate, outcome, "outcome")}
+    unseen = designs.unseen_levels(evaluate, recipe.levels)
+    design = designs.encode(evaluate, recipe.terms, recipe.levels, slice(None), True)
+    sources = {column.source for column in spec.columns}
+    for name, term, values in zip(design.names, design.terms, design.columns, strict=True):
+        lacking = designs.unusable_rows(evaluate, term.factors)[0]
+        for code in unseen.keys() & set(term.factors):
+            lacking[unseen[code].index] = True
+        found[name] = np.where(lacking, np.nan, values)
+        base = split_lag(term.factors[0])[0]
+        source = display(base, recipe.aliases)
+        if len(term.factors) == 1 and source in sources - found.keys():
+            found[source] = designs.numeric(evaluate, base, "regressor")
+    return {name: found[name] for name in found if name in {spec.outcome, *spec.names, *sources}}
+
+
+def _standardised(values: Array) -> Array:
+    """A large level widens the scale, so that its rounding error never passes for variation."""
+    return (values - values.mean()) / (values.std() + 1e-5 * abs(values.mean()) or 1.0)
+
+
+def with_averages(
+    prepared: Prepared, recipe: Recipe, outcome_text: str, table: Table, request: Request
+) -> AveragedSpecification:
+    """The averages are the subset's. In a period outside it, they are those of its units."""
+    spec, sample, context = prepared.spec, prepared.sample, request.context
+    outcome = read_outcome(outcome_text, recipe.aliases, context)
+    index, state = _panel(prepared, recipe, table, outcome), copy.deepcopy(recipe.state)
+    evaluate = Evaluator(
+        table, table.n_rows, lambda j: [index.lag_rows(j)], recipe.aliases, context, state
+    )
+    chosen = index.placed.copy()
+    if request.subset is not None:
+        chosen &= table.chosen_rows(request.subset, context)
+    beyond = ~np.isin(index.periods, index.periods[chosen])
+    counted = chosen | (index.placed & beyond & np.isin(index.units, index.units[chosen]))
+
+    means, counts, size = {}, {}, len(index.calendar.labels)
+    with np.errstate(invalid="ignore"):
+        for name, values in _variables(spec, recipe, evaluate, outcome).items():
+            rows = counted & np.isfinite(values)
+            counts[name] = np.bincount(index.periods[rows], minlength=size)
+            sums = np.bincount(index.periods[rows], _standardised(values[rows]), size)
+            means[name] = sums / counts[name]
+    n_periods = np.count_nonzero(counts[spec.outcome][np.unique(index.periods[chosen])])
+
+    # A unit that is gone is listed under the reason that took its last rows.
+    reasons = np.full(len(index.unit_labels), "", dtype=object)
+    for reason, rows in sample.dropped.items():
+        reasons[index.units[rows[chosen[rows]]]] = reason
+    reasons[index.units[sample.rows]] = ""
+    return AveragedSpecification(
+        **vars(spec),
+        averages=Averages(index.calendar, means, counts, int(n_periods)),
+        dropped_units=pd.Series(reasons, index.unit_labels)[reasons != ""],
+    )
