@@ -1,5 +1,6 @@
 """Running the specification tests on a linear fit."""
 
+import textwrap
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -31,6 +32,21 @@ class Verdict(NamedTuple):
     distribution: str
     p_value: float
     note: str = ""
+
+
+class Verdicts(pd.DataFrame):
+    """A frame that prints in full at 80 columns, where pandas would hide the p-values."""
+
+    def __repr__(self) -> str:
+        words = [column for column in ("null", "note") if column in self]
+        notes = [
+            textwrap.fill(f"{test}: {note}", 80, subsequent_indent="  ")
+            for test, note in (self["note"].items() if "note" in words else ())
+            if note
+        ]
+        blocks = [self.drop(columns=words).to_string(line_width=80)]
+        blocks += [self[["null"]].to_string()] if "null" in words else []
+        return "\n\n".join(blocks + notes)
 
 
 def _normal(statistic: float) -> Verdict:
@@ -122,4 +138,4 @@ def diagnose(reported: LinearFit, seed: int, reps: int) -> pd.DataFrame:
             except IFEError as error:
                 verdicts.append(Verdict(np.nan, "", np.nan, f"Not computed. {error}"))
     frame = pd.DataFrame(verdicts, pd.Index(list(NULLS), name="test")).assign(null=NULLS.values())
-    return frame if frame["note"].any() else frame.drop(columns="note")
+    return Verdicts(frame if frame["note"].any() else frame.drop(columns="note"))

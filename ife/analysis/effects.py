@@ -40,8 +40,8 @@ def _as_written(spec: Specification, column: Column) -> Cause | None:
     sources = mixes.sources(variable)
     if spec.outcome_source in sources:
         return None
-    if list(variable.values()) == [1] and (sources[0], 0) not in variable:
-        return None  # log(L(x)) is a lag of log(x)
+    if list(variable.values()) == [1] and "L(" in column.source:
+        return None  # log(L(x)) is a lag of log(x), and L(x):post one of x:post
     held = {}
     for at, share in spec.holding(sources).items():
         lags = mixes.in_terms_of(share, variable, column.source)
@@ -100,12 +100,20 @@ def warn_if_entangled(spec: Specification, cause: Cause) -> None:
     members = [columns[at] for at, _, _ in dynamics.estimated(cause.lags)]
     reads = set.intersection(*(set(column.reads) for column in members))
     reads = {cause.name} if cause.name in reads else reads
-    terms = {column.term for column in members}
+    # One term's columns are a category's levels, say. Older saved results left its lags apart too.
+    terms = {column.term for column in members if column.parts or "L(" not in column.term}
     others = [
         column.name
         for column in columns
-        if column.term not in terms and reads and reads <= set(column.reads)
+        if column.term not in terms
+        and column not in members
+        and reads
+        and reads <= set(column.reads)
     ]
+    for column in members:  # such as I(x + x**2)
+        held = mixes.sources(column.mix)
+        if cause.name in held and len(held) > max(len(column.reads), 1):
+            others += [source for source in held if source not in (cause.name, spec.outcome_source)]
     if others:
         warn(
             f"The effect of `{cause.name}` holds {listing(others)} fixed, although it is "

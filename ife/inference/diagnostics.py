@@ -66,11 +66,12 @@ def additive_effects(fit: Linearised) -> tuple[float, int]:
 
 def carried_forward(changes: Array, mask: Array, polynomial: Array, positions: Array) -> Array:
     """How the outcome moves, through its own lags, when the errors change by `changes`."""
-    moved, column_at = changes.copy(), {position: at for at, position in enumerate(positions)}
-    for at, position in enumerate(positions):
-        for order in np.flatnonzero(polynomial):
-            if position - order in column_at:
-                moved[:, at] += (
-                    polynomial[order] * moved[:, column_at[position - order]] * mask[:, at]
-                )
-    return moved
+    orders = np.flatnonzero(polynomial)
+    # Periods are rows here, and the last row stands for those that the panel lacks.
+    moved = np.vstack([changes.T, np.zeros(len(changes))])
+    wanted = positions[:, None] - orders
+    earlier = np.searchsorted(positions, wanted)
+    earlier[positions[earlier] != wanted] = -1
+    for row, before, seen in zip(moved, earlier, mask.T, strict=False):
+        row += polynomial[orders] @ moved[before] * seen
+    return np.ascontiguousarray(moved[:-1].T)

@@ -15,7 +15,7 @@ from ife.inputs import mixes
 from ife.inputs.mixes import Mix, as_mix, as_parts
 from ife.inputs.reduction import Reducer, reduce_columns
 from ife.inputs.specification import Column, Role
-from ife.panel.differences import find_differences, is_continuous
+from ife.panel.differences import find_accumulators, find_differences, is_continuous
 from ife.panel.lags import find_lags
 from ife.panel.sample import Sample
 
@@ -132,6 +132,24 @@ def _with_differences(columns: list[Column], rows: list[int], sample: Sample) ->
     return columns
 
 
+def _with_accumulators(columns: list[Column], rows: list[int], sample: Sample) -> list[Column]:
+    """The columns, restated or at least marked where one holds the outcome's past among others."""
+    unseen = [at + 1 for at in rows if not columns[at].feedback]
+    others = [at + 1 for at in sorted({*rows, *(at for at, c in enumerate(columns) if c.feedback)})]
+    for variable, weights in find_accumulators(sample, unseen, others):
+        every, own = [as_mix(columns[0].left), *(c.mix for c in columns)], columns[variable - 1]
+        terms = [mixes.lagged(every[at], 0, weight) for at, weight in weights.items()]
+        relation = mixes.total([*terms, mixes.lagged(own.mix, -1, -1)])
+        source, *more = mixes.sources(own.mix)
+        if own.feedback or more or not mixes.only(relation, [source]):
+            continue
+        if value := mixes.solved(relation, source):
+            columns = _rewritten(columns, source, value)
+        else:
+            columns = [replace(c, feedback="outcome") if c is own else c for c in columns]
+    return columns
+
+
 def _merged(
     columns: list[Column], later: Column, earlier: Column, order: int, scale: float
 ) -> list[Column]:
@@ -173,7 +191,7 @@ def with_lags_by_hand(
         elif later.source not in (earlier.source, outcome):
             columns = _merged(columns, later, earlier, order, scale)
             columns = _related(columns, later.mix, mixes.lagged(earlier.mix, order, scale))
-    return _with_differences(columns, open_ones, whole)
+    return _with_accumulators(_with_differences(columns, open_ones, whole), open_ones, whole)
 
 
 def with_hidden_feedback(

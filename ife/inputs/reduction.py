@@ -11,6 +11,7 @@ import numpy as np
 
 from ife.formula.design import Design
 from ife.formula.evaluate import Evaluator
+from ife.formula.syntax import quoted
 from ife.formula.terms import display, lag_call, split_lag, tree, variables
 from ife.inputs import mixes
 from ife.inputs.mixes import Mix
@@ -51,7 +52,8 @@ class Reducer:
 
     def columns_in(self, *nodes: ast.AST) -> set[str]:
         aliases = self.evaluate.aliases
-        names = {aliases.get(name, name) for node in nodes for name in variables(node)}
+        read = ([node.id] if isinstance(node, ast.Name) else variables(node) for node in nodes)
+        names = {aliases.get(name, name) for each in read for name in each}
         return names & self.evaluate.used_columns.keys()
 
     def _leaves(self, node: ast.AST) -> Iterator[ast.AST | None]:
@@ -82,6 +84,10 @@ class Reducer:
 
     def variable(self, node: ast.expr, level: str = "") -> Mix:
         """The expression as one variable at one order: `log(L(x))` is `log(x)` at order 1."""
+        if isinstance(node, ast.Name):
+            name = quoted(self.evaluate.aliases.get(node.id, node.id)) + level
+            self.reads[name] = self.columns_in(node)
+            return {(name, 0): 1.0}
         code, order = split_lag(ast.unparse(node))
         root = tree(code)
         leaves = list(self._leaves(root))
@@ -205,10 +211,14 @@ def reduce_columns(reducer: Reducer, design: Design, outcome: Mix) -> list[Mix]:
     found: list[Mix] = []
     groups: dict[frozenset[str], dict[int, list[Piece]]] = {}
     for at, (name, term) in enumerate(zip(design.names, design.terms, strict=True)):
+        code, *others = term.factors
+        if not others and "*" not in code and name == display(code, reducer.evaluate.aliases):
+            found.append(reducer.mix(tree(code)))  # it has neither levels nor a product
+            continue
         pieces = reducer.pieces(name, term.factors)
         mix = {(name, 0): 1.0}
-        if len(term.factors) == 1 and pieces:
-            mix = pieces[0].mix if pieces[0].level else reducer.mix(tree(term.factors[0]))
+        if pieces and not others:
+            mix = pieces[0].mix if pieces[0].level else reducer.mix(tree(code))
         found.append(mix)
         variables = frozenset(mixes.sources(piece.mix)[0] for piece in pieces)
         if 1 < len(pieces) == len(variables) and not mixes.only(mix, mixes.sources(outcome)):

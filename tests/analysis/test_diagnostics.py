@@ -1,8 +1,12 @@
 """The specification tests: their size, power and notes."""
 
+import numpy as np
 import pandas as pd
+import pytest
 from support import fit, model
 
+import ife
+from ife.inference.diagnostics import carried_forward
 from ife.simulation import SelectedStatic
 
 
@@ -37,3 +41,26 @@ def test_diagnostics_do_not_depend_on_the_fits_options(dynamic):
     tables = [built.fit(**options).diagnostics(reps=19) for options in ({}, {"additive": "joint"})]
     pd.testing.assert_frame_equal(*tables)
     assert tables[0].loc["serial_correlation", "p_value"] > 0.05
+
+
+@pytest.mark.parametrize("terms", ["x1", "x1 + L(y):x1"])
+def test_printing_shows_everything_in_80_columns(dynamic, terms):
+    table = fit(f"y ~ {terms} | unit + period", dynamic).diagnostics()
+    with pd.option_context("display.width", 80, "display.max_columns", 0):
+        text = str(table)
+    assert isinstance(table, pd.DataFrame) and max(map(len, text.splitlines())) <= 80
+    printed = [float(line.split()[-1]) for line in text.splitlines()[2:6]]
+    assert printed == pytest.approx(table["p_value"].tolist(), abs=1e-6, nan_ok=True)
+    for words in table.filter(["null", "note"]).to_numpy().ravel():
+        assert words in " ".join(text.split())
+
+
+def test_absurd_numbers_of_draws_are_refused(dynamic):
+    with pytest.raises(ife.IFEError, match="too large"):
+        fit("y ~ x1 + L(y) | unit + period", dynamic).diagnostics(reps=10**9)
+
+
+def test_changed_errors_reach_later_periods_through_observed_cells_only():
+    mask, changes = np.array([[1, 1, 1, 1], [1, 0, 1, 1]]), np.array([[1.0, 0, 0, 0]] * 2)
+    found = carried_forward(changes, mask, np.array([0, 0.5, 0.25]), np.array([0, 1, 2, 4]))
+    assert found.tolist() == [[1, 0.5, 0.5, 0.125], [1, 0, 0.25, 0.0625]]

@@ -1,6 +1,7 @@
 """Effects over time do not depend on how a model's levels, lags and differences are written."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 from support import fit, lagged
 
 import ife
+from ife.analysis.effects import long_run_frame
 
 
 def panel(n_units=30, n_periods=22):
@@ -23,6 +25,7 @@ def panel(n_units=30, n_periods=22):
     data = data.assign(v=np.exp(data["y"]), ly=lagged(data, "y"), lx=lagged(data, "x"))
     data = data.assign(dy=data["y"] - data["ly"], dx=data["x"] - data["lx"])
     data = data.assign(ldy=lagged(data, "dy"), single=data["dy"].astype("float32"))
+    data = data.assign(gap=data["y"] - 2.5 * data["x"] + unit)
     return data[period >= 3 * (unit % 4)]
 
 
@@ -51,6 +54,7 @@ BY_HAND = [
     (ADL, "single ~ ly + x + lx"),
     (ADL, "diff(y) ~ ly + L(x) + dx"),
     (ADL, "diff(y) ~ I(ly - L(x)) + L(x,0:1)"),
+    ("diff(y) ~ I(L(y) - 2.5*L(x)) + diff(x)", "diff(y) ~ L(gap) + diff(x)"),
     ("y ~ L(y,1:2) + x", "dy ~ ly + ldy + x"),
     ("y ~ L(y,1:2) + x", "y ~ L(y) + ldy + x"),
     ("I(100*y) ~ L(I(100*y)) + x", "I(100*dy) ~ L(y) + x"),
@@ -158,6 +162,25 @@ def test_a_dummy_for_the_period_before_an_event_does_not_move_it():
     assert res.long_run("D").loc["short_run", "estimate"] == res.params["D"]
 
 
+def test_a_curve_in_the_variable_is_flagged():
+    with pytest.warns(ife.IFEWarning, match=r"holds 'I\(x \*\* 2\)' fixed"):
+        two_way("y ~ L(y) + I(x + x**2)").long_run("x")
+
+
+def test_columns_as_older_releases_saved_them():
+    def as_saved(formula):
+        record = two_way(formula).record
+        columns = tuple(replace(column, parts=(), left=()) for column in record.spec.columns)
+        spec = replace(record.spec, columns=columns)
+        return spec, record.params, record.covariance.matrix
+
+    assert_allclose(long_run_frame(*as_saved(LONGER), "x", 0.05), two_way(LONGER).long_run("x"))
+    with pytest.raises(ife.IFEError, match="plain lag"):
+        long_run_frame(*as_saved("diff(y) ~ L(y) + x"), "x", 0.05)
+    with pytest.warns(ife.IFEWarning, match=r"holds 'L\(x,1\):post' fixed"):
+        long_run_frame(*as_saved("y ~ L(y) + L(x,0:1):post"), "L(x,0):post", 0.05)
+
+
 def test_a_level_and_a_change_that_were_both_built_by_hand():
     plain, other = on_shared_rows([ADL, "dy ~ ly + lx + dx"])
     assert_allclose(other.impulse_response("lx", 4), plain.impulse_response("x", 4), rtol=1e-6)
@@ -169,6 +192,7 @@ def test_a_level_and_a_change_that_were_both_built_by_hand():
         ("diff(y) ~ L(y) + L(x) + diff(x)", "diff(x)", "x on y"),
         ("diff(y) ~ L(diff(y)) + diff(x)", "diff(x)", "diff(x) on diff(y)"),
         ("diff(y,2) ~ L(diff(y)) + x", "x", "x on diff(y)"),
+        ("y ~ L(y) + L(x,0:1):post", "L(x,1):post", "x:post on y"),
         ("diff(y) ~ x", "x", "x on diff(y)"),
         ("I(100*diff(log(v))) ~ L(log(v)) + x", "x", "x on 100*log(v)"),
     ],
@@ -193,6 +217,7 @@ def test_a_model_wholly_in_changes_stays_in_changes(term):
         "y ~ L(y):C(g) + x",
         "y ~ I(L(y) + L(y)**2) + x",
         "diff(y) ~ y + x",
+        "dy ~ L(gap) + dx",
         "I(y - z) ~ L(y) + x",
         "I(v / L(v) - 1) ~ L(log(v)) + x",
     ],
