@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from support import fit, lagged
 
 import ife
+from ife.analysis.diagnostics import _contrasts_under_null
 from ife.analysis.effects import long_run_frame
 
 
@@ -95,6 +96,7 @@ def test_whatever_fits_again_agrees_too(formulas):
             res.factor_sensitivity([0, 1]).frame[derived],
             res.check_starts(n_random=0).loc["reported", "persistence"],
             res.diagnostics(reps=19)[["statistic", "p_value"]],
+            _contrasts_under_null(res.record.prepared, 3, np.random.default_rng(0)),
             pickle.loads(pickle.dumps(res)).long_run("x")[FIGURES],
         ]
 
