@@ -92,8 +92,11 @@ def _release(module_name: str | None) -> str | None:
     """An installed module's name and version. None for the user's code, which changes unnamed."""
     package = (module_name or "__main__").partition(".")[0]
     file = getattr(sys.modules.get(module_name or ""), "__file__", None)
-    is_installed = file and any(map(Path(file).is_relative_to, _library_folders()))
-    if package == "__main__" or not (is_installed or package in sys.stdlib_module_names):
+    if file:
+        is_installed = any(map(Path(file).is_relative_to, _library_folders()))
+    else:
+        is_installed = package in sys.stdlib_module_names
+    if package == "__main__" or not is_installed:
         return None
     return f"{module_name} {getattr(sys.modules.get(package), '__version__', '')}"
 
@@ -107,7 +110,7 @@ def _installed_name(value: Any) -> str | None:
         is_held = pkgutil.resolve_name(f"{module}:{name}") is value
     except (AttributeError, ImportError, ValueError):
         is_held = False
-    return f"{release} {name}" if is_held or isinstance(value, type) else None
+    return f"{release} {name}" if is_held else None
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

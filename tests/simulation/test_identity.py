@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import types
-from dataclasses import dataclass
+from dataclasses import dataclass, make_dataclass
 
 import numpy as np
 import pandas as pd
@@ -109,6 +109,9 @@ MEASURES = {
     "library function": lambda by: notebook(
         "measure = lambda *d: scaled(*d, f(2))", f=[np.exp, np.log][by - 2]
     ),
+    "generated class": lambda by: make_dataclass(
+        "Made", [], namespace={"__call__": staticmethod(closure(by))}
+    )(),
     "class attribute": lambda by: notebook(CLASS.format([by], 2)),
     "property": lambda by: notebook(CLASS.format(1, by)),
 }
