@@ -202,9 +202,10 @@ class Expression:
         owner = getattr(function, "__self__", None)
         if isinstance(owner, pd.Series) and function.__name__ in ("isin", "eq", "ne"):
 
-            def checked(other: Any) -> Any:
-                refuse_other_type(owner, other)
-                return function(other)
+            def checked(*arguments: Any, **keywords: Any) -> Any:
+                for other in (*arguments[:1], keywords.get("values"), keywords.get("other")):
+                    refuse_other_type(owner, other)
+                return function(*arguments, **keywords)
 
             return checked
         return arithmetic.careful(function)

@@ -46,7 +46,8 @@ def columns_of(value: Any) -> list[Any]:
 def take(column: Any, rows: np.ndarray) -> Any:
     """The given rows of a column or matrix; missing where a row is −1."""
     if isinstance(column, pd.Series) and column.dtype != float:
-        return pd.Series(pd.api.extensions.take(column.array, rows, allow_fill=True))
+        values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+        return pd.Series(pd.api.extensions.take(values, rows, allow_fill=True))
     taken = np.asarray(column, dtype=float)[rows]
     taken[rows < 0] = np.nan
     return pd.Series(taken, copy=False) if taken.ndim == 1 else taken

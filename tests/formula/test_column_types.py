@@ -44,6 +44,7 @@ def fitted(term, data=DATA):
         ("x1.where(flag, 0)", lambda d: d["x1"] * d["flag"]),
         ("x1.mask(flag & (b == 1), 0)", lambda d: d["x1"] * (1 - d["flag"] * d["b"])),
         ("np.select([flag], [x1], 0)", lambda d: d["x1"] * d["flag"]),
+        ("sic.isin(values=[3021])", lambda d: d["sic"] == 3021),
         ("I(sic & 1)", lambda d: d["sic"] % 2),
         ("I(age * age)", lambda d: d["age"].astype(float) ** 2),
         ("np.log(age)", lambda d: np.log(d["age"].astype(float))),
