@@ -90,9 +90,6 @@ class NewtonSystem:
 
         return multiply
 
-    def multiply(self, vectors: Array) -> Array:
-        return self.multiplier(self.coupling)(vectors)
-
     def matrix(self) -> Array:
         """The Hessian, with the rotation fixed."""
         if self._matrix is None:

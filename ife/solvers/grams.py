@@ -34,6 +34,8 @@ def inverse_roots(matrices: Array) -> Array:
         root, failed = linalg.lapack.dpotrf(matrices[0], lower=True)
         if not failed and (root.diagonal() ** 2 > DEPENDENT * matrices[0].diagonal()).all():
             return linalg.lapack.dtrtri(root, lower=True)[0][None]
+    if size == 1:
+        return 1 / np.sqrt(np.where(matrices > 0, matrices, np.inf))
     work = matrices.transpose(1, 2, 0).copy()
     roots, least = np.zeros(work.shape), DEPENDENT * work.diagonal().T
     for j in range(size):

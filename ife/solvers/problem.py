@@ -123,6 +123,7 @@ class Problem:
             self.known_loadings,
             self.known_factors,
             self.weighted,
+            self.n_merged,
         )
 
 

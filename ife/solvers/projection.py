@@ -17,7 +17,7 @@ TOLERANCE = 1e-11
 ROUNDING = 1e-15
 # Eigenvalues of the reduced system lie in [0, 1]; under this they belong to its null space.
 NULL_EIGENVALUE = 1e-12
-# MAP seldom needs fewer products than this.
+# With estimated factors, MAP seldom needs fewer products than this.
 FEW_PRODUCTS = 10
 
 
@@ -129,8 +129,9 @@ def _solve(
         return vectors - coupling.there_and_back(vectors)
 
     worth = coupling.products_worth_forming()
-    is_small = method == "auto" and worth <= FEW_PRODUCTS and coupling.units.basis.size
-    if is_small and (found := _solve_regular(coupling, flat)) is not None:
+    # With one column a side, as for two-way effects, MAP ends after very few products.
+    is_small = worth <= FEW_PRODUCTS and min(coupling.shape[0], len(coupling.units.columns)) > 1
+    if method == "auto" and is_small and (found := _solve_regular(coupling, flat)) is not None:
         return found.reshape(targets.shape), True
     if method != "direct":
         limit = max_sweeps or 1000 + 4 * coupling.size

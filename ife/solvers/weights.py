@@ -71,7 +71,7 @@ class SharedRows:
 
 def shared_rows(mask: Array) -> SharedRows | None:
     """The mask's distinct rows, where it is large and they are few enough to pay."""
-    if mask.size <= 2 * BLOCK_CELLS:
+    if mask.size <= BLOCK_CELLS // 2:
         return None
     packed = np.packbits(mask, axis=1)
     keys = np.ascontiguousarray(packed).view(f"V{packed.shape[1]}")[:, 0]

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import assert_same_fit, fit, model
+from support import assert_same_fit, fit, model, small_problem
 
 import ife
 from ife.simulation import Autoregressive, SelectedStatic, Static
-from ife.solvers import components, compression, descent, newton, reduced, starts, weights
+from ife.solvers import components, compression, descent, krylov, newton, reduced, starts, weights
 
 
 def spy(monkeypatch, module, name):
@@ -81,6 +81,44 @@ def test_matrix_free_steps_equal_dense_ones(monkeypatch, additive):
     formed = spy(monkeypatch, reduced.Coupling, "gram")
     assert_same_answer(built.fit(additive=additive), dense)
     assert not formed
+
+
+@pytest.mark.parametrize("effects", ["0", "unit + period"])
+def test_compressing_the_complete_units_of_an_unbalanced_panel(monkeypatch, effects):
+    monkeypatch.setattr(compression, "LEAST_KEPT_CELLS", 0)
+    built = model(f"y ~ x | {effects} | factors(3)", Static(400, 16, 0.2, 3).draw())
+    taken = spy(monkeypatch, newton, "compressed")
+    fast = built.fit(additive="joint")
+    assert taken[0].n_observed == fast.nobs and len(taken[0].weights) < fast.n_units / 2
+    without_shortcuts(monkeypatch)
+    assert_same_answer(fast, built.fit(additive="joint"))
+
+
+@pytest.mark.parametrize(("scale", "dtype"), [(1, "float32"), (1e-6, "float32"), (1e18, "float64")])
+def test_single_precision_products_do_not_move_the_minimum(monkeypatch, scale, dtype):
+    problem = small_problem((200, 110))
+    problem = problem.with_data(problem.data * scale)
+    used = spy(monkeypatch, reduced.Coupling, "in_single_precision")
+    fast = newton.solve(problem, 3, penalty=0.0)
+    assert {np.dtype(coupling.dtype).name for coupling in used} == {dtype}
+    monkeypatch.setattr(reduced, "LEAST_SINGLE", np.inf)
+    assert_allclose(fast.params, newton.solve(problem, 3, penalty=0.0).params, atol=1e-10)
+
+
+def test_one_lanczos_basis_serves_every_shift():
+    rng, products = np.random.default_rng(0), []
+    vectors, target = np.linalg.qr(rng.normal(size=(60, 60)))[0], rng.normal(size=60)
+    matrix = vectors * np.linspace(-0.1, 1, 60) @ vectors.T
+    systems = krylov.ShiftedSystems(lambda rows: products.append(1) or rows @ matrix, target)
+    assert systems.solve(0.0, 1e-10, 200)[1] is None
+    assert systems.solve(0.2, 1e-10, 3)[1] is False
+    counts = []
+    for shift in (0.2, 1.0):
+        found, verdict = systems.solve(shift, 1e-10, 200)
+        assert verdict
+        assert_allclose(found, np.linalg.solve(matrix + shift * np.eye(60), target), atol=1e-8)
+        counts.append(len(products))
+    assert counts[0] == counts[1]
 
 
 def test_blocks_and_shared_patterns(monkeypatch):

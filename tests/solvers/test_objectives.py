@@ -33,7 +33,8 @@ def test_newton_system_has_the_objectives_gradient_and_hessian(joint):
     hessian = differences(lambda s: differences(half_objective, s, 1e-3), zero, 1e-3)
     gauge = np.pad(system._gauge, ((2, 0), (0, 0)))
     assert_allclose(system.matrix() - gauge @ gauge.T, hessian, atol=1e-4)
-    assert_allclose(system.multiply(np.eye(len(zero))), system.matrix(), atol=1e-10)
+    multiply = system.multiplier(system.coupling)
+    assert_allclose(multiply(np.eye(len(zero))), system.matrix(), atol=1e-10)
 
 
 def test_profile_and_nuclear_norm_gradients():
