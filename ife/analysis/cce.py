@@ -41,4 +41,5 @@ def long_run(fit: CCEFit, name: str, alpha: float) -> pd.DataFrame:
     own = [effects.long_run(fit.spec, params, name)[0] for params in fit.extras.unit_params]
     means, root = mean_group(np.array(own))
     frame = inference_frame(means, np.linalg.norm(root, axis=0), effects.ROWS, alpha)
-    return pd.concat([frame, at_mean.loc[["long_run"]].set_axis(["ratio_of_means"])])
+    frame = pd.concat([frame, at_mean.loc[["long_run"]].set_axis(["ratio_of_means"])])
+    return effects.labelled(frame, fit.spec, name)

@@ -17,7 +17,7 @@ from ife.inference.cce import UnitRegressions
 from ife.inputs.arguments import flag, one_of, whole_number
 from ife.inputs.averages import AveragedSpecification
 from ife.inputs.prepared import Prepared
-from ife.inputs.specification import Specification
+from ife.inputs.specification import Column, Specification
 from ife.panel.table import Table
 from ife.solvers.problem import Array, Solution
 
@@ -69,18 +69,27 @@ def default_lags(n_periods: int) -> int:
 def average_terms(spec: Specification, lags: int) -> list[tuple[str, int]]:
     """The name and the lag of each average in the regressions.
 
-    A lagged regressor is covered by the lags of its variable's average where those reach it, and is
-    otherwise averaged as it stands.
+    A lag or a difference is covered by the lags of its variable's average where those reach it, and
+    is otherwise averaged as it stands.
     """
     if not lags:
         return [(name, 0) for name in (spec.outcome, *spec.names)]
-    terms, known = [], averaged(spec).averages.means
-    for source in dict.fromkeys([spec.outcome, *(column.source for column in spec.columns)]):
-        members = {column.name: column.order for column in spec.columns if column.source == source}
-        base = source if source in known else min(members, key=members.__getitem__)
-        terms += [(base, lag) for lag in range(lags + 1)]
-        first = members.get(base, 0)
-        terms += [(name, 0) for name, order in members.items() if not 0 <= order - first <= lags]
+    outcome = Column(spec.outcome, "", "exogenous", spec.outcome, parts=spec.columns[0].left)
+    columns, known, terms = [outcome, *spec.columns], averaged(spec).averages.means, []
+    levels = {c.source for c in columns if c.mix.keys() == {(c.source, c.order)}} & known.keys()
+    for source in dict.fromkeys(column.source for column in columns):
+        members = [column for column in columns if column.source == source]
+        if all(name in levels for name, _ in members[0].mix):
+            terms += [(source, lag) for lag in range(lags + 1) if source in levels]
+            reaches = [[order for _, order in column.mix] for column in members]
+        else:
+            first = min(members, key=lambda column: column.order)
+            base, start = (source, 0) if source in known else (first.name, first.order)
+            terms += [(base, lag) for lag in range(lags + 1)]
+            reaches = [[column.order - start] for column in members]
+        for column, orders in zip(members, reaches, strict=True):
+            if not 0 <= min(orders) <= max(orders) <= lags:
+                terms.append((column.name, 0))
     return terms
 
 

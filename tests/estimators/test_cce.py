@@ -113,6 +113,19 @@ def test_a_footer_row_does_not_hide_the_calendar(dynamic):
     assert_same_fit(cce(DYNAMIC, pd.concat([dynamic, footer])).fit(), cce(DYNAMIC, dynamic).fit())
 
 
+@pytest.mark.filterwarnings("ignore:The dynamics of")
+def test_the_error_correction_form_is_the_same_model(dynamic):
+    forms = ["y ~ L(y) + x1 + L(x1) | unit", "diff(y) ~ L(y) + L(x1) + diff(x1) | unit"]
+    levels, changes = (cce(form, dynamic).fit("mean-group", average_lags=1) for form in forms)
+    assert_allclose(changes.long_run("x1"), levels.long_run("x1"), rtol=1e-7, atol=1e-12)
+
+
+def test_a_model_in_differences_averages_the_differences(dynamic):
+    built = dynamic.assign(**{f"d{n}": dynamic[n] - lagged(dynamic, n) for n in ("y", "x1")})
+    forms = ["diff(y) ~ L(diff(y)) + diff(x1) | unit", "dy ~ L(dy) + dx1 | unit"]
+    assert_same_fit(*(cce(form, built).fit(average_lags=1) for form in forms))
+
+
 def test_the_default_lags(dynamic):
     assert [default_lags(n) for n in (7, 8, 26, 27, 63, 64, 1000)] == [1, 2, 2, 3, 3, 4, 10]
     assert cce(DYNAMIC, dynamic).fit().average_lags == 2
