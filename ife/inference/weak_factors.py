@@ -14,11 +14,10 @@ from ife.solvers.components import eigenvalues, principal_components
 from ife.solvers.problem import Array, Control, Problem, Solution, combine, inner
 from ife.solvers.projection import project
 
-# The search for weights stops when the constraints would remove under this share of their norm.
-# They are imposed exactly afterwards, so stopping early costs length, and not coverage.
-TOLERANCE = 1e-9
-TOLERANCE_WITH_GAPS = 0.03
-MOST_STEPS = 500
+# The search for weights stops when the constraints would remove under this share of their norm, or
+# after this many steps. They are imposed exactly afterwards, so stopping early costs only length.
+SEARCH = (1e-9, 500)
+SEARCH_WITH_GAPS = (0.03, 20)
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ def _best_direction(problem: Problem, target: Array, others: Array, cost: float)
         linalg.orth(known) if known.size else known
         for known in (problem.known_factors, problem.known_loadings)
     )
-    tolerance = TOLERANCE_WITH_GAPS if len(gaps) else TOLERANCE
+    tolerance, steps = SEARCH_WITH_GAPS if len(gaps) else SEARCH
     direction, is_close = target, False
 
     def objective(free: Array) -> tuple[float, Array]:
@@ -109,7 +108,7 @@ def _best_direction(problem: Problem, target: Array, others: Array, cost: float)
         jac=True,
         method="L-BFGS-B",
         callback=stop_if_close,
-        options={"maxiter": MOST_STEPS, "ftol": 0, "gtol": 0, "maxcor": 5 if len(gaps) else 20},
+        options={"maxiter": steps, "ftol": 0, "gtol": 0, "maxcor": 5 if len(gaps) else 20},
     )
     return direction
 
