@@ -4,6 +4,7 @@ from ife import algorithms, datasets, simulation
 from ife._version import __version__
 from ife.errors import IFEError, IFEWarning
 from ife.models.cce import CCE
+from ife.models.counterfactual import IFECT
 from ife.models.glm import IFEGLM
 from ife.models.iv import IFEIV
 from ife.models.linear import IFE
@@ -12,6 +13,7 @@ from ife.models.tables import table
 __all__ = [
     "CCE",
     "IFE",
+    "IFECT",
     "IFEGLM",
     "IFEIV",
     "IFEError",

@@ -1,0 +1,365 @@
+"""Effects by event time and by group, checks on withheld cells, and the effect for each R."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ife import runtime
+from ife.analysis import prediction
+from ife.analysis.frames import check_alpha, inference_frame
+from ife.errors import DataError, OptionError, listing, suggest, warn
+from ife.estimators import counterfactual, tuning
+from ife.estimators.counterfactual import FEW, CounterfactualFit, reopen
+from ife.estimators.imputing import Averages, TreatedPanel, TreatmentCovType, codes_of
+from ife.inference import delta, replicates
+from ife.inference.replicates import Plan
+from ife.inputs.arguments import one_of, whole_number, whole_numbers
+from ife.inputs.prepared import Prepared
+from ife.inputs.treatment import Spells
+from ife.panel.calendar import factorize
+from ife.panel.table import Table
+from ife.report.sensitivity import Sensitivity
+from ife.report.treatment import STATUSES, WithheldTest
+from ife.solvers.imputation import Imputation, Rule
+from ife.solvers.problem import Array
+from ife.solvers.support import Needs
+
+# Liu, Wang and Xu's margins of equivalence: for a mean, in residual standard deviations; and for
+# the joint test, as its noncentrality per unit.
+MARGIN, JOINT_MARGIN = 0.36, 0.5
+
+
+def _frame(found: Averages, index: pd.Index, alpha: float) -> pd.DataFrame:
+    """Each row has its own degrees of freedom, since some may rest on a few units."""
+    frame = inference_frame(found.estimates, found.errors, index, alpha)
+    half = stats.t.isf(alpha / 2, found.df) * found.errors
+    return frame.assign(
+        p_value=2 * stats.t.sf(np.abs(frame["z"]), found.df),
+        ci_lower=found.estimates - half,
+        ci_upper=found.estimates + half,
+        count=found.counts,
+        units=found.clusters,
+    )
+
+
+def _warned(found: Averages) -> Averages:
+    for message in counterfactual.failed_draws(found):
+        warn(message, ConvergenceWarning)
+    return found
+
+
+def _withholding(panel: TreatedPanel, withheld: Array) -> Imputation | None:
+    """The fit without these rows; None where it could impute none of them."""
+    rank = panel.prepared.n_factors
+    split = panel.split(rank, withheld)
+    can_impute = split.imputable.take(panel.sample.cells)[withheld].any()
+    if not (can_impute and panel.carries(rank, split.training)) or panel.unidentified(split):
+        return None
+    imputation = Imputation.fit(split, panel.rule(rank))
+    if not imputation.converged:
+        warn("A fit without the withheld cells did not converge.", ConvergenceWarning)
+    return imputation
+
+
+def read_window(window: Any) -> tuple[float, float]:
+    if window is None:
+        return -np.inf, np.inf
+    try:
+        first, last = map(float, window)
+    except (TypeError, ValueError):
+        first = last = np.nan
+    if not first <= last:
+        raise OptionError(f"window={window!r} must be a first and a last event time, as (-5, 10).")
+    return first, last
+
+
+def _left_out(panel: TreatedPanel, plan: Plan, times: Array) -> dict[int, Averages]:
+    found, show = {}, panel.options.progress
+    quiet = TreatedPanel(panel.prepared, replace(panel.options, progress=False))
+    with runtime.progress_bar(show, "Leaving out", "periods", len(times)) as bar:
+        for time in times:
+            rows = panel.event_times == time
+            if imputation := _withholding(panel, rows):
+                found[time] = quiet.averages(imputation, plan, [rows - 1])[0]
+            bar.update()
+    return found
+
+
+def event_averages(
+    fit: CounterfactualFit, window: tuple[float, float], in_sample: bool
+) -> tuple[Array, Averages, bool]:
+    """The event times, their means, and whether those before treatment are in sample."""
+    fit.options.spells.calendar.require("Event time")
+    times = fit.extras.event_times
+    if not (shown := (window[0] <= times) & (times <= window[1])).any():
+        span = (
+            f"They run from {times[0]} to {times[-1]}."
+            if len(times)
+            else "No spell is seen to begin."
+        )
+        raise DataError(f"There are no event times to show. {span}")
+    leads, lags = times[shown & (times < 0)], times[shown & (times >= 0)]
+    if fit.sample is None and len(leads) and not in_sample:
+        warn("Without the data, the points before treatment are in sample, so too close to zero.")
+    if in_sample or fit.sample is None or not len(leads):
+        return times[shown], fit.extras.by_event.take(shown), True
+    with runtime.blas_threads(fit.prepared.sample.mask.size):
+        panel, imputation = reopen(fit)
+        plan = panel.plan(imputation, fit.options.covariance.kind)
+        before = _left_out(panel, plan, leads)
+        codes = pd.Index(lags).get_indexer(panel.event_times)
+        after = panel.averages(imputation, plan, [codes])[0]
+    if lost := [time for time in leads if time not in before]:
+        warn(f"Event times {listing(lost)} are not shown: they cannot be imputed when left out.")
+    times = np.array([*before, *lags], dtype=int)
+    return times, _warned(Averages.joined([*before.values(), after])), False
+
+
+def event_frame(
+    times: Array, found: Averages, in_sample: bool, alpha: float, seed: int
+) -> pd.DataFrame:
+    frame = _frame(found, pd.Index(times, name="event_time"), alpha)
+    half = np.full(len(times), np.nan)
+    if (usable := found.errors > 0).any():
+        quantile = replicates.simultaneous_quantile(found.spread[:, usable], alpha, seed)
+        half = stats.t.isf(min(stats.norm.sf(quantile), alpha / 2), found.df) * found.errors
+    bands = {"band_lower": found.estimates - half, "band_upper": found.estimates + half}
+    return frame.assign(**bands, in_sample=in_sample & (times < 0))
+
+
+def _groups(fit: CounterfactualFit, column: Any, table: Table) -> tuple[Array, pd.Index]:
+    """A code for each row of the sample, −1 for none; and the labels."""
+    spec, sample, spells = fit.spec, fit.prepared.sample, fit.options.spells
+    units = sample.units, sample.unit_labels
+    periods = sample.periods, sample.calendar.labels.rename(spec.time)
+    if isinstance(column, str):
+        if column in (spec.unit, spec.time):
+            return units if column == spec.unit else periods
+        if column not in table:
+            cohorts = spells.cohorts()[sample.rows], spells.calendar.labels.rename("cohort")
+            own = {"cohort": cohorts, "unit": units, "period": periods, "time": periods}
+            if column not in own:
+                raise OptionError(
+                    f"There is no column {column!r} to group by; after loading, pass its values. "
+                    f"{suggest(column, [*table, *own])}"
+                )
+            return own[column]
+    codes, labels = factorize(table.resolve(column, "column"))
+    name = column if isinstance(column, str) else getattr(column, "name", None)
+    return codes[sample.rows], labels.rename(name)
+
+
+def att_by(
+    fit: CounterfactualFit, column: Any, table: Table, alpha: float, cov_type: Any
+) -> pd.DataFrame:
+    check_alpha(alpha)
+    codes, labels = _groups(fit, column, table)
+    with runtime.blas_threads(fit.prepared.sample.mask.size):
+        panel, imputation = reopen(fit)
+        codes, used = codes_of(np.where(panel.treated, codes % (len(labels) + 1), np.nan))
+        # Rows without a label form a group of their own, which comes last.
+        if used[-1] == len(labels):
+            labels = pd.Index([*labels, None], dtype=object, name=labels.name)
+        pairs = np.unique((panel.clusters[panel.sample.units] * len(used) + codes)[panel.treated])
+        kind = fit.options.covariance.kind
+        if cov_type is not None:
+            asked = one_of("cov_type", cov_type, TreatmentCovType)
+            kind, cautions = counterfactual.choose_inference(panel, asked)
+            for message in cautions:
+                warn(message)
+        elif len(pairs) == len(used) and kind in ("bootstrap", "jackknife"):
+            simulated = counterfactual.for_few(panel)
+            kind = kind if counterfactual.cannot_simulate(panel, simulated) else simulated
+        found = panel.averages(imputation, panel.plan(imputation, kind), [codes])[0]
+    frame = _frame(_warned(found), labels[used], alpha)
+    frame.attrs["cov_type"] = kind
+    return frame
+
+
+def _margin(panel: TreatedPanel, imputation: Imputation) -> float:
+    """From the residuals of the fit without factors, on the same cells."""
+    plain = Imputation.fit(imputation.split, Rule(Needs(0)))
+    variance = plain.ssr / panel.weights.mean() / panel.residual_df(plain.split.cells, 0)
+    return MARGIN * float(np.sqrt(variance))
+
+
+def _joint(found: Averages) -> tuple[float, float, float]:
+    """Hotelling's F, its p-value, and that of its equivalence form."""
+    if not (usable := found.errors > 0).any():
+        return np.nan, np.nan, np.nan
+    found = found.take(usable)
+    wald, rank = delta.wald(found.estimates, found.spread.T @ found.spread)
+    size, most_units = found.sizes.max(), found.clusters.max()
+    if size <= rank:
+        return np.nan, np.nan, np.nan
+    statistic = wald * (size - rank) / ((size - 1) * rank)
+    lower = stats.ncf.cdf(statistic, rank, size - rank, JOINT_MARGIN * most_units)
+    return statistic, float(stats.f.sf(statistic, rank, size - rank)), float(lower)
+
+
+def withheld_test(
+    fit: CounterfactualFit, periods: Any, after_exit: bool, margin: Any, alpha: float
+) -> WithheldTest:
+    """Withhold the last periods before each spell, or the first after it, and impute them."""
+    periods, kind = whole_number("periods", periods, 1), fit.options.covariance.kind
+    check_alpha(alpha)
+    if not (margin is None or (isinstance(margin, int | float | np.number) and margin > 0)):
+        raise OptionError(f"margin={margin!r} must be a positive number, in the outcome's units.")
+    fit.options.spells.calendar.require("Event time")
+    with runtime.blas_threads(fit.prepared.sample.mask.size):
+        panel, whole = reopen(fit)
+        times, first = panel.event_times, -periods
+        if after_exit:
+            times = fit.options.spells.event_times(from_exit=True)[panel.sample.rows]
+            first = fit.options.carryover
+        rows = (first <= times) & (times < first + periods)
+        if not rows.any():
+            raise DataError(
+                "No unit is seen after its treatment ends, so there is no carry-over to test."
+                if after_exit
+                else "No unit is seen just before its treatment, so there is no pre-trend to test."
+            )
+        if not (imputation := _withholding(panel, rows)):
+            raise DataError(
+                f"Without these {periods} periods, too few untreated ones are left to impute them. "
+                "Withhold fewer periods, or fit with a lower min_untreated."
+            )
+        kept = rows & imputation.split.imputable.take(panel.sample.cells)
+        codes, labels = codes_of(np.where(kept, times, np.nan))
+        found = panel.averages(imputation, panel.plan(whole, kind), [kept - 1, codes])[0]
+        margin = float(margin or _margin(panel, imputation))
+
+    estimate, error, n_units = found.estimates[0], _warned(found).errors[0], int(found.clusters[0])
+    notes = [f"Standard errors: {fit.covariance.words}."]
+    if lost := int((rows & ~kept).sum()):
+        notes.append(f"{lost:,} further rows cannot be imputed once they are withheld.")
+    if kind in ("bootstrap", "jackknife") and n_units < FEW:
+        notes.append(
+            f"With only {n_units} units or clusters, the {kind} is unreliable for this test."
+        )
+        warn(notes[-1])
+    by_time = found.take(slice(1, None))
+    index = pd.Index(labels, name="exit_time" if after_exit else "event_time")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistic, distance = estimate / error, (margin - abs(estimate)) / error
+    return WithheldTest(
+        "Carry-over test" if after_exit else "Pre-trend test",
+        float(estimate),
+        float(error),
+        float(statistic),
+        float(2 * stats.t.sf(abs(statistic), found.df[0])),
+        margin,
+        float(stats.t.sf(distance, found.df[0])),
+        *_joint(by_time),
+        _frame(by_time, index, alpha),
+        notes,
+    )
+
+
+def by_factors(fit: CounterfactualFit, values: Iterable[int] | None) -> Sensitivity:
+    options, chosen = fit.options, fit.extras.validation
+    if options.method == "matrix-completion":
+        raise OptionError(
+            "Matrix completion has no number of factors to vary. See cross_validation, or fit "
+            "with other values of penalty."
+        )
+    if fit.extras.is_default:
+        options = replace(options, covariance=replace(options.covariance, kind="auto"))
+    panel = TreatedPanel(fit.prepared, options)
+    if values is None:
+        bound = tuning.most_factors(panel)
+        values = chosen.candidates if chosen else range(max(bound, fit.n_factors) + 1)
+    counts, fits, notes = whole_numbers("n_factors", values), {}, []
+    with (
+        runtime.blas_threads(fit.prepared.sample.mask.size),
+        runtime.progress_bar(options.progress, "n_factors", "fits", len(counts)) as bar,
+    ):
+        common = panel.imputable_part(max(counts)).prepared
+        for count in counts:
+            fits[count] = own = fit.estimator.fit(common.with_factors(count), options)
+            doubts = [*own.limits, *own.warnings, *own.covariance.warnings]
+            doubts = [text for text in doubts if text not in fit.covariance.warnings]
+            doubts = [text for text in doubts if counterfactual.LOST not in text]
+            notes += [f"n_factors = {count}: {message}" for message in doubts]
+            for message in own.limits:
+                warn(f"n_factors = {count}: {message}", ConvergenceWarning)
+            bar.update()
+    shared = [
+        f"All fits use the {common.sample.size:,} observations that carry R = {max(counts)}, of "
+        f"which {own.extras.n_treated_cells:,} are treated.",
+        *[f"R = {fit.n_factors} was chosen by {fit.selection}."] * bool(fit.selection),
+        *fit.covariance.warnings,
+    ]
+    index = pd.Index(counts, name="n_factors")
+    return Sensitivity(
+        pd.DataFrame([own.params for own in fits.values()], index, common.spec.names),
+        pd.DataFrame([own.errors for own in fits.values()], index, common.spec.names),
+        common.spec.names[:1],
+        "Sensitivity to the number of factors",
+        shared + notes,
+    )
+
+
+def validation_frame(fit: CounterfactualFit) -> pd.DataFrame | None:
+    if (found := fit.extras.validation) is None:
+        return None
+    is_chosen = np.arange(len(found.errors)) == found.chosen
+    columns = {"mspe": found.errors, "std_err": found.spreads, "chosen": is_chosen}
+    return pd.DataFrame(columns, pd.Index(found.candidates, name=found.name))
+
+
+def untreated(fit: CounterfactualFit) -> CounterfactualFit:
+    """The fit as a model of the outcome without treatment."""
+    spec = replace(fit.spec, n_factors=fit.n_factors)
+    return replace(fit, spec=spec, params=np.append(0.0, fit.params[1:]))
+
+
+def counterfactual_series(fit: CounterfactualFit, index: pd.Index) -> pd.Series:
+    values = np.full(len(index), np.nan)
+    values[fit.prepared.sample.rows] = prediction.fitted_index(untreated(fit))
+    return pd.Series(values, index, name="counterfactual")
+
+
+def paths(fit: CounterfactualFit, unit: Any) -> pd.DataFrame:
+    """The observed and the counterfactual outcome, and the treated share, of one unit by period.
+
+    Without a unit they are the treated units' means: by period if all spells begin together, and
+    else by event time.
+    """
+    panel, spells = TreatedPanel(fit.prepared, fit.options), fit.options.spells
+    sample, name = panel.sample, fit.spec.time
+    rows, times = panel.units_with(panel.treated)[sample.units], sample.periods * 1.0
+    if unit is not None:
+        if unit not in sample.unit_labels:
+            raise OptionError(f"The fit has no unit {unit!r}. {suggest(unit, sample.unit_labels)}")
+        rows = sample.units == sample.unit_labels.get_loc(unit)
+    elif len(np.unique(spells.cohorts()[sample.rows][panel.treated])) > 1:
+        spells.calendar.require("Event time")
+        rows, times, name = rows & ~np.isnan(panel.event_times), panel.event_times, ""
+    codes, labels = codes_of(times[rows])
+    columns = {
+        "observed": sample.values[0],
+        "counterfactual": prediction.fitted_index(untreated(fit)),
+        "treated": panel.treated,
+    }
+    weights = panel.weights[rows] / np.bincount(codes, panel.weights[rows])[codes]
+    index = sample.calendar.labels[labels] if name else pd.Index(labels)
+    means = {key: np.bincount(codes, weights * values[rows]) for key, values in columns.items()}
+    return pd.DataFrame(means, index.rename(name or "event_time"))
+
+
+def statuses(spells: Spells, prepared: Prepared) -> pd.DataFrame:
+    """Units by periods, as positions in `STATUSES`."""
+    is_used, known = np.isin(np.arange(len(spells.units)), prepared.sample.rows), spells.units >= 0
+    grid = np.full((len(spells.unit_labels), len(spells.calendar.labels)), len(STATUSES) - 1)
+    grid[spells.units[known], spells.periods[known]] = (spells.treated + 2 * ~is_used)[known]
+    frame = pd.DataFrame(
+        grid, spells.unit_labels, spells.calendar.labels.rename(prepared.spec.time)
+    )
+    seen = grid < len(STATUSES) - 1
+    return frame.loc[seen.any(axis=1), seen.any(axis=0)]

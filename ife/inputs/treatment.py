@@ -1,0 +1,158 @@
+"""Reading a treatment of 0 and 1, and placing each row in its unit's history of treatment."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ife.errors import DataError, FormulaError, OptionError, listing
+from ife.formula.syntax import Parts
+from ife.inputs.reading import Source
+from ife.inputs.specification import Specification
+from ife.panel import events
+from ife.panel.calendar import Calendar
+from ife.panel.index import PanelIndex
+from ife.panel.sample import Sample
+from ife.panel.table import Table
+
+OUTSIDE = "outside the subset"
+
+
+@dataclass(frozen=True)
+class Spells:
+    """The treatment in each of the user's rows, also in those that lack an outcome.
+
+    Attributes:
+        units: Positions in `unit_labels`; −1 outside the subset, or where the treatment is missing.
+        periods: Positions in the calendar.
+    """
+
+    treated: np.ndarray
+    units: np.ndarray
+    periods: np.ndarray
+    unit_labels: pd.Index
+    calendar: Calendar
+
+    def _onsets(self, is_on: np.ndarray) -> np.ndarray:
+        known, found = np.flatnonzero(self.units >= 0), np.full(len(self.units), -1)
+        onsets = events.nearest_onsets(self.units[known], self.periods[known], is_on[known])
+        found[known] = np.where(onsets >= 0, self.periods[known][onsets], -1)
+        return found
+
+    def cohorts(self) -> np.ndarray:
+        """The period in which each row's spell began, or the next begins; −1 for neither."""
+        return self._onsets(self.treated)
+
+    def event_times(self, from_exit: bool = False) -> np.ndarray:
+        """Calendar steps since that period, or since the first one after a spell; or NaN."""
+        positions, onsets = self.calendar.positions, self._onsets(self.treated ^ from_exit)
+        return np.where(onsets >= 0, positions[self.periods] - positions[onsets], np.nan)
+
+    def first_treated(self) -> np.ndarray:
+        """For each row, its unit's first treated period; past the last one if there is none."""
+        first = np.full(len(self.unit_labels), len(self.calendar.labels))
+        np.minimum.at(first, self.units[self.treated], self.periods[self.treated])
+        return first[self.units]
+
+    def without_rows(self) -> "Spells":
+        none = self.units[:0].copy()
+        return replace(self, treated=none > 0, units=none, periods=none)
+
+
+@dataclass(frozen=True)
+class TreatedSource(Source):
+    spells: Spells
+
+
+def with_treatment(table: Table, treatment: Any) -> tuple[Table, str]:
+    """A table that has the treatment as a column of numbers, and that column's name."""
+    if treatment is None:
+        raise OptionError('Name the column that is 1 in treated rows, as in treatment="D".')
+    column = table.resolve(treatment, "treatment").astype(object)
+    name = treatment if isinstance(treatment, str) else getattr(treatment, "name", None)
+    name = "treatment" if name is None else str(name)
+    # An expression such as `data.year > 1990` is named after a column that it must not replace.
+    while not isinstance(treatment, str) and name in table:
+        if table[name].astype(object).equals(column):
+            break
+        name = "treatment" if name != "treatment" and "treatment" not in table else f"{name}_"
+    known = column.dropna()
+    if (odd := known[~known.isin([0, 1])]).size:
+        raise DataError(
+            f"The treatment {name!r} must be 0 or 1, but {odd.size:,} rows are neither, such as "
+            f"row {table.label(odd.index[0])} with {odd.iloc[0]!r}. Build a column that is 1 while "
+            "a unit is treated. For a dose, use IFE with the dose as a regressor."
+        )
+    frame = table.frame.copy(deep=False)
+    frame[name] = known.astype(float).reindex(column.index).to_numpy()
+    return Table(frame), name
+
+
+def with_treatment_first(parts: Parts, name: str) -> Parts:
+    """The treatment is read as the first regressor, whether or not the formula lists it."""
+    alias = next((key for key, value in parts.aliases.items() if value == name), None)
+    alias = alias or (name if name.isidentifier() else f"_quoted{len(parts.aliases)}_")
+    regressors = " + ".join(filter(None, [alias, parts.regressors.strip()]))
+    aliases = parts.aliases if alias == name else parts.aliases | {alias: name}
+    return replace(parts, regressors=regressors, aliases=aliases)
+
+
+def _is_first(spec: Specification, name: str) -> bool:
+    return bool(spec.columns) and spec.columns[0].name.strip("`") == name
+
+
+def check_treated_sample(spec: Specification, sample: Sample, table: Table, name: str) -> None:
+    if not _is_first(spec, name):
+        raise FormulaError(f"The formula removes the treatment {name!r}. Leave it unmentioned.")
+    if lags := [column.name for column in spec.columns if column.feedback]:
+        raise FormulaError(
+            f"{listing(lags)} holds the outcome's past, which the treatment has already changed, "
+            "so the counterfactual would hold part of the effect. Drop it; for a dynamic model "
+            "use IFE, with the treatment as a regressor."
+        )
+    unknown = table[name].isna() & table[spec.unit].notna() & table[spec.time].notna()
+    unknown = np.array(unknown & table[spec.outcome].notna() if spec.outcome in table else unknown)
+    unknown[sample.dropped.get(OUTSIDE, [])] = False
+    if unknown.any():
+        raise DataError(
+            f"The treatment {name!r} is missing in {unknown.sum():,} rows, such as row "
+            f"{table.label(unknown.argmax())}. Fill it in, or leave those rows out with "
+            f"subset=data[{name!r}].notna()."
+        )
+    if sample.values[1].all() or not sample.values[1].any():
+        raise DataError(
+            f"The treatment {name!r} is {sample.values[1, 0]:g} in every row of the sample. It "
+            "must be 1 while a unit is treated, and 0 before and for the controls."
+        )
+    # `Prepared` would find these too, but only warn that it leaves the treatment out.
+    sides = (spec.unit_effects, sample.units), (spec.period_effects, sample.periods)
+    for (has_effects, members), counts in zip(sides, sample.counts, strict=True):
+        if has_effects and not (np.bincount(members, sample.values[1]) % counts).any():
+            raise _absorbed(spec, name)
+
+
+def _absorbed(spec: Specification, name: str) -> DataError:
+    return DataError(
+        f"The additive effects ({spec.effects_in_words}) absorb the treatment {name!r}, so no "
+        "treated cell can be imputed. It must be 0 before a unit's treatment begins, and some "
+        "units must be untreated while others are treated."
+    )
+
+
+def refuse_if_absorbed(spec: Specification, name: str) -> None:
+    if not _is_first(spec, name):
+        raise _absorbed(spec, name)
+
+
+def read_spells(spec: Specification, sample: Sample, table: Table, time_step: Any) -> Spells:
+    values, names = table[spec.columns[0].reads[0]], (spec.unit, spec.time)
+    index = PanelIndex(table[spec.unit], table[spec.time], names, time_step)
+    if index.calendar.doubt:  # a footer row may hold text where the period belongs
+        index = PanelIndex(
+            table[spec.unit], table[spec.time].where(values.notna()), names, time_step
+        )
+    known = index.placed & values.notna().to_numpy()
+    known[sample.dropped.get(OUTSIDE, [])] = False
+    treated, units = (values == 1).to_numpy() & known, np.where(known, index.units, -1)
+    return Spells(treated, units, index.periods, index.unit_labels, index.calendar)
