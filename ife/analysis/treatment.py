@@ -15,7 +15,7 @@ from ife.analysis.frames import check_alpha, inference_frame
 from ife.errors import DataError, OptionError, listing, suggest, warn
 from ife.estimators import counterfactual, tuning
 from ife.estimators.counterfactual import FEW, CounterfactualFit, reopen
-from ife.estimators.imputing import Averages, TreatedPanel, TreatmentCovType, codes_of
+from ife.estimators.imputing import MeanGaps, TreatedPanel, TreatmentCovType, codes_of
 from ife.inference import delta, replicates
 from ife.inference.replicates import Plan
 from ife.inputs.arguments import one_of, whole_number, whole_numbers
@@ -34,7 +34,7 @@ from ife.solvers.support import Needs
 MARGIN, JOINT_MARGIN = 0.36, 0.5
 
 
-def _frame(found: Averages, index: pd.Index, alpha: float) -> pd.DataFrame:
+def _frame(found: MeanGaps, index: pd.Index, alpha: float) -> pd.DataFrame:
     """Each row has its own degrees of freedom, since some may rest on a few units."""
     frame = inference_frame(found.estimates, found.errors, index, alpha)
     half = stats.t.isf(alpha / 2, found.df) * found.errors
@@ -47,7 +47,7 @@ def _frame(found: Averages, index: pd.Index, alpha: float) -> pd.DataFrame:
     )
 
 
-def _warned(found: Averages) -> Averages:
+def _warned(found: MeanGaps) -> MeanGaps:
     for message in counterfactual.failed_draws(found):
         warn(message, ConvergenceWarning)
     return found
@@ -78,7 +78,7 @@ def read_window(window: Any) -> tuple[float, float]:
     return first, last
 
 
-def _left_out(panel: TreatedPanel, plan: Plan, times: Array) -> dict[int, Averages]:
+def _left_out(panel: TreatedPanel, plan: Plan, times: Array) -> dict[int, MeanGaps]:
     found, show = {}, panel.options.progress
     quiet = TreatedPanel(panel.prepared, replace(panel.options, progress=False))
     with runtime.progress_bar(show, "Leaving out", "periods", len(times)) as bar:
@@ -92,7 +92,7 @@ def _left_out(panel: TreatedPanel, plan: Plan, times: Array) -> dict[int, Averag
 
 def event_averages(
     fit: CounterfactualFit, window: tuple[float, float], in_sample: bool
-) -> tuple[Array, Averages, bool]:
+) -> tuple[Array, MeanGaps, bool]:
     """The event times, their means, and whether those before treatment are in sample."""
     fit.options.spells.calendar.require("Event time")
     times = fit.extras.event_times
@@ -117,11 +117,11 @@ def event_averages(
     if lost := [time for time in leads if time not in before]:
         warn(f"Event times {listing(lost)} are not shown: they cannot be imputed when left out.")
     times = np.array([*before, *lags], dtype=int)
-    return times, _warned(Averages.joined([*before.values(), after])), False
+    return times, _warned(MeanGaps.joined([*before.values(), after])), False
 
 
 def event_frame(
-    times: Array, found: Averages, in_sample: bool, alpha: float, seed: int
+    times: Array, found: MeanGaps, in_sample: bool, alpha: float, seed: int
 ) -> pd.DataFrame:
     frame = _frame(found, pd.Index(times, name="event_time"), alpha)
     half = np.full(len(times), np.nan)
@@ -188,7 +188,7 @@ def _margin(panel: TreatedPanel, imputation: Imputation) -> float:
     return MARGIN * float(np.sqrt(variance))
 
 
-def _joint(found: Averages) -> tuple[float, float, float]:
+def _joint(found: MeanGaps) -> tuple[float, float, float]:
     """Hotelling's F, its p-value, and that of its equivalence form."""
     if not (usable := found.errors > 0).any():
         return np.nan, np.nan, np.nan

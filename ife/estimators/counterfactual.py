@@ -13,8 +13,8 @@ from ife.estimators.covariances import CovarianceEstimate, read_covariance
 from ife.estimators.fit import Description, Estimator, Fit, Tick, no_tick
 from ife.estimators.imputing import (
     LEAST_UNTREATED,
-    Averages,
     CounterfactualOptions,
+    MeanGaps,
     TreatedPanel,
     TreatmentCovType,
     TreatmentMethod,
@@ -64,7 +64,7 @@ class CounterfactualExtras:
     period_side: Array
     params: Array
     event_times: Array
-    by_event: Averages
+    by_event: MeanGaps
     n_treated_units: int
     n_treated_cells: int
     n_controls: int
@@ -129,7 +129,7 @@ def choose_inference(panel: TreatedPanel, kind: str) -> tuple[str, list[str]]:
     return kind, [f"With only {count} treated {what}s, the {kind} is unreliable. {remedy}"]
 
 
-def failed_draws(found: Averages) -> list[str]:
+def failed_draws(found: MeanGaps) -> list[str]:
     message = (
         f"{found.failed} of {len(found.spread)} draws did not converge and are left out, so the "
         "standard errors may be too small. Keep the default penalty, or use fewer factors."

@@ -60,7 +60,7 @@ class CounterfactualOptions(Options):
 
 
 @dataclass(frozen=True)
-class Averages:
+class MeanGaps:
     """Means of the outcome less its counterfactual.
 
     Attributes:
@@ -87,16 +87,16 @@ class Averages:
     def errors(self) -> Array:
         return np.linalg.norm(self.spread, axis=0)
 
-    def take(self, chosen: Array | slice) -> "Averages":
+    def take(self, chosen: Array | slice) -> "MeanGaps":
         return replace(self, **{name: getattr(self, name)[..., chosen] for name in BY_MEAN})
 
-    def compressed(self) -> "Averages":
+    def compressed(self) -> "MeanGaps":
         """The same covariance from no more rows than there are means."""
         triangle = np.linalg.qr(np.nan_to_num(self.spread), mode="r") if self.spread.size else 0
         return replace(self, spread=np.atleast_2d(triangle + 0 * self.errors))
 
     @classmethod
-    def joined(cls, parts: Sequence["Averages"]) -> "Averages":
+    def joined(cls, parts: Sequence["MeanGaps"]) -> "MeanGaps":
         """Side by side. The parts must come from the same draws."""
         stacks: dict[str, Any] = {
             name: np.hstack([getattr(part, name) for part in parts]) for name in BY_MEAN
@@ -264,7 +264,7 @@ class TreatedPanel:
 
     def averages(
         self, imputation: Imputation, plan: Plan, groupings: Sequence[Array]
-    ) -> tuple[Averages, Array]:
+    ) -> tuple[MeanGaps, Array]:
         """A mean for each code in each grouping of the rows, where −1 is none; and β's spread."""
         sample, options, scales = self.sample, self.options, self.prepared.row_scales
         means = Means.of(groupings, sample.units, sample.periods, self.weights, scales)
@@ -285,7 +285,7 @@ class TreatedPanel:
         # Resampling never varies the errors of a lone unit.
         own = np.where(sizes > 1, spread[:, : len(counts)], np.nan)
         failed = int((draws[:, -1] == 0).sum())
-        found = Averages(
+        found = MeanGaps(
             means.of_fit(imputation), counts, clusters, sizes, own, failed, options.use_t
         )
         return found, spread[:, len(counts) :]

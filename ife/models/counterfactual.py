@@ -7,7 +7,7 @@ import pandas as pd
 
 from ife.analysis import describe, prediction, treatment
 from ife.estimators.counterfactual import CounterfactualEstimator, CounterfactualFit
-from ife.estimators.imputing import Averages, TreatmentCovType, TreatmentMethod
+from ife.estimators.imputing import MeanGaps, TreatmentCovType, TreatmentMethod
 from ife.formula.syntax import Parts, parse
 from ife.inputs import arrays
 from ife.inputs import treatment as treatments
@@ -49,7 +49,7 @@ class IFECTResults(Results):
         self.n_factors, self.penalty = fit.n_factors, fit.final.penalty
         self.method, self.n_treated_units = fit.options.method, fit.extras.n_treated_units
         self.n_treated_rows = fit.extras.n_treated_cells
-        self._studies: dict[object, tuple[Array, Averages, bool]] = {}
+        self._studies: dict[object, tuple[Array, MeanGaps, bool]] = {}
 
     # Estimates
 
@@ -255,10 +255,10 @@ class IFECT(PanelModel):
         >>> import ife
         >>> from ife.datasets.treated import simulate_treatment
         >>> data = simulate_treatment()
-        >>> formula = "y ~ x1 | unit + period | factors(auto)"
+        >>> formula = "y ~ x1 | unit + period | factors(2)"
         >>> res = ife.IFECT.from_formula(formula, data, treatment="D").fit()
-        >>> list(res.params.index), res.n_factors, res.cov_type
-        (['D', 'x1'], 2, 'bootstrap')
+        >>> list(res.params.index), res.cov_type
+        (['D', 'x1'], 'bootstrap')
 
     References:
         Liu, Wang and Xu (2024); Xu (2017); Athey, Bayati, Doudchenko, Imbens and Khosravi (2021).

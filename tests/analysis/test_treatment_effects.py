@@ -57,7 +57,7 @@ def test_points_before_treatment_are_left_out_or_labelled(results):
     columns = ["estimate", "std_err", "count"]
     assert_allclose(left_out.loc[0:, columns], inside.loc[0:, columns], rtol=1e-9)
     test = results.pretrend_test(1)
-    assert_allclose(left_out.loc[-1, ["estimate", "std_err"]], [test.estimate, test.std_err])
+    assert_allclose(left_out[["estimate", "std_err"]].loc[-1], [test.estimate, test.std_err])
     assert left_out.loc[-1, "std_err"] > inside.loc[-1, "std_err"]
     assert (left_out["band_upper"] > left_out["ci_upper"]).all()
 

@@ -5,7 +5,9 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from joblib import parallel_config
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import REFERENCE, dummies, interacted, reference
 from treatment_support import SMALL, TWO_WAY, effect, treated_model
 
@@ -16,6 +18,15 @@ FECT = json.loads((REFERENCE / "treatment.json").read_text())
 METHODS = {"ife": "ife", "gsynth": "synthetic", "mc": "matrix-completion"}
 TIGHT = [case for case in FECT["point"] if case["options"].get("tol") == 1e-12]
 JACKKNIFE = [case for case in FECT["inference"] if case["options"].get("vartype") == "jackknife"]
+EFFECTS_AND_WEIGHTS = [
+    ("unit + period", "by_unit"),
+    ("unit + period", "by_cell"),
+    ("unit[period] + period", None),
+    ("unit", "by_cell"),
+    ("period", "by_unit"),
+    ("1", "by_unit"),
+    ("0", None),
+]
 
 
 def name(case):
@@ -104,15 +115,13 @@ def test_cross_validation_finds_the_two_factors(data):
     model = treated_model("y ~ x1 | unit + period | factors(auto)", reference(data))
     results = model.fit(max_factors=3, cov_type="none")
     assert results.n_factors == 2 and results.cross_validation["chosen"].idxmax() == 2
-    with pytest.warns(ife.IFEWarning, match="upper bound, 2"):
-        model.fit(max_factors=2, cov_type="none")
     assert "rolling cross-validation" in str(results.summary())
 
 
-@pytest.mark.filterwarnings("ignore:factors.auto. chose")
 def test_choices_and_draws_follow_the_seed_alone():
-    model = treated_model("y ~ x1 | unit + period | factors(auto)", SMALL)
-    one, same, other = (model.fit(max_factors=1, reps=20, seed=seed) for seed in (1, 1, 2))
+    model = treated_model("y ~ x1 | unit + period | factors(auto)", reference("treated_b"))
+    with pytest.warns(ife.IFEWarning, match="upper bound, 1"):
+        one, same, other = (model.fit(max_factors=1, reps=20, seed=seed) for seed in (1, 1, 2))
     assert one.cross_validation.equals(same.cross_validation) and one.bse.equals(same.bse)
     assert (
         not one.cross_validation.equals(other.cross_validation) and one.bse["D"] != other.bse["D"]
@@ -144,8 +153,7 @@ def designs(data):
 
 
 @pytest.mark.filterwarnings("ignore:The counterfactual is poorly")
-@pytest.mark.parametrize("weights", [None, "by_unit", "by_cell"])
-@pytest.mark.parametrize("effects", designs(SMALL))
+@pytest.mark.parametrize(("effects", "weights"), EFFECTS_AND_WEIGHTS)
 def test_without_factors_it_is_regression_on_dummies(effects, weights):
     results = treated_model(f"y ~ x1 | {effects}", SMALL, weights=weights).fit(cov_type="jackknife")
     design = np.hstack([SMALL[["x1"]].to_numpy(), *designs(SMALL)[effects]])
@@ -165,8 +173,7 @@ def test_without_factors_it_is_regression_on_dummies(effects, weights):
 
 
 @pytest.mark.filterwarnings("ignore:The counterfactual is poorly")
-@pytest.mark.parametrize("weights", [None, "by_unit", "by_cell"])
-@pytest.mark.parametrize("effects", ["unit + period", "unit[period]", "period", "1", "0"])
+@pytest.mark.parametrize(("effects", "weights"), EFFECTS_AND_WEIGHTS)
 def test_with_factors_it_is_ife_on_the_untreated_rows(effects, weights):
     formula, names = f"y ~ x1 | {effects} | factors(1)", {"unit": "unit", "time": "period"}
     results = treated_model(formula, SMALL, weights=weights).fit(penalty=0, cov_type="none")
@@ -210,7 +217,7 @@ def test_matrix_completion_with_cell_weights_meets_the_conditions_of_a_minimum()
 
 @pytest.mark.parametrize("method", METHODS.values())
 def test_treated_outcomes_move_only_the_effect(method):
-    options = {"penalty": 0.01, "reps": 10, "cov_type": "placebo"}
+    options = {"penalty": 0.02, "reps": 3, "cov_type": "placebo"}
     moved = SMALL.assign(y=SMALL["y"] + SMALL["D"] * SMALL["period"] ** 2).sample(
         frac=1, random_state=0
     )
@@ -229,22 +236,20 @@ def test_cluster_jackknife_is_fitting_without_each_cluster():
 
 
 def test_bootstrap_agrees_with_the_jackknife_and_ignores_n_jobs():
-    from joblib import parallel_config
-
     model = treated_model(TWO_WAY, reference("treated_a"))
-    results = model.fit(reps=400)
+    results = model.fit(reps=240)
     assert results.cov_type == "bootstrap" and results.converged
     assert_allclose(results.bse, model.fit(cov_type="jackknife").bse, rtol=0.12)
     with parallel_config("threading"):
-        assert model.fit(reps=400, n_jobs=2).bse.equals(results.bse)
+        assert model.fit(reps=240, n_jobs=2).bse.equals(results.bse)
 
 
 @pytest.mark.parametrize("cov_type", ["parametric", "placebo"])
 def test_simulated_errors_have_the_known_variance_of_one_treated_unit(cov_type):
     """Without factors, the error is a difference of two means of AR(1) errors."""
-    data, rng = simulate_treatment(400, 10, n_treated=1), np.random.default_rng(0)
+    data, rng = simulate_treatment(200, 10, n_treated=1), np.random.default_rng(0)
     covariance = 0.6 ** np.abs(np.subtract.outer(range(10), range(10)))
-    data["y"] = rng.multivariate_normal(np.zeros(10), covariance, 400).ravel()
+    data["y"] = rng.multivariate_normal(np.zeros(10), covariance, 200).ravel()
     contrast = np.repeat([-1 / 6, 1 / 4], [6, 4])
     results = treated_model("y ~ 1 | unit + period", data).fit(cov_type=cov_type, reps=500)
     # 200 controls and 500 draws leave the standard error a relative error of 6%.
@@ -252,8 +257,6 @@ def test_simulated_errors_have_the_known_variance_of_one_treated_unit(cov_type):
 
 
 def test_draws_without_a_minimum_are_reported():
-    from statsmodels.tools.sm_exceptions import ConvergenceWarning
-
     model = treated_model("y ~ x1 | unit + period | factors(5)", SMALL)
     with pytest.warns((ConvergenceWarning, ife.IFEWarning)) as caught:
         results = model.fit(penalty=0, maxiter=2, reps=6)

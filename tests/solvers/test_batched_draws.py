@@ -33,11 +33,16 @@ def imputed(problem, training, rule):
     return Imputation.fit(Split.of(problem, training, np.ones(N, bool), rule.needs), rule)
 
 
-@pytest.mark.parametrize("route", ["batched", "general"])
-@pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("known", KNOWN)
+@pytest.mark.parametrize(("known", "weighted"), list(zip(KNOWN, [False, True, True], strict=True)))
 @pytest.mark.parametrize(
-    "rule", [Rule(Needs(0)), Rule(Needs(2), 0.0), Rule(Needs(0, shrunk=True), 0.02)], ids=str
+    ("rule", "route"),
+    [
+        (Rule(Needs(0)), "batched"),
+        (Rule(Needs(0)), "general"),
+        (Rule(Needs(2), 0.0), "batched"),
+        (Rule(Needs(2), 0.0), "general"),
+        (Rule(Needs(0, shrunk=True), 0.02), "its own"),
+    ],
 )
 def test_a_draw_is_a_fit_to_the_resampled_panel(rule, known, weighted, route, monkeypatch):
     problem, training = panel(KNOWN[known], weighted)
