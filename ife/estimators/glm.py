@@ -183,12 +183,16 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
     def extras(self, uncorrected: Solution, final: Solution) -> GLMExtras:
         assert isinstance(uncorrected, IndexSolution)
         running = self.running_cells(uncorrected)
-        names = [self.spec.names[at] for at in uncorrected.diverging if at < self.n_params]
+        causes = likelihood.separating(self.likelihood, uncorrected, self.control)
+        names = [self.spec.names[at] for at in causes if at < self.n_params]
         if names:
+            followers = [at for at in uncorrected.diverging if at not in causes]
             self.warnings.append(
                 f"Separation: {listing(names)} predicts outcomes perfectly, so its coefficient "
                 "is infinite. A ridge of order 1/n keeps it finite, but its size means nothing and "
                 "its standard error is set to ten times that. Drop it, with the rows it predicts."
+                + " Other coefficients grow with it, and are treated alike."
+                * any(at < self.n_params for at in followers)
             )
         elif running.any():
             units = self.prepared.sample.unit_labels[np.argsort(-running.sum(axis=1))[:1]]
@@ -196,6 +200,11 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
                 f"Separation: the likelihood has no maximum, since the index of {running.sum():,} "
                 f"observations diverges, most often in {self.spec.unit} {listing(units)}. A ridge "
                 "of order 1/n keeps the estimate finite; the effects or factors there mean nothing."
+                + (
+                    " The factors are the cause, but some coefficients follow them, and so depend "
+                    "on the ridge. Use fewer factors."
+                )
+                * uncorrected.drifting
             )
         elif len(uncorrected.running):
             self.warnings.append(
