@@ -1,6 +1,5 @@
 """Average partial effects in the nonlinear models."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ife.analysis.frames import bounds, inference_frame
-from ife.errors import OptionError, warn
+from ife.analysis.moves import FormulaData, find_moves
+from ife.errors import IFEError, OptionError, warn
 from ife.estimators import covariances
 from ife.estimators.glm import GLMEstimator, GLMFit
 from ife.inference.nonlinear import partial_effects
-from ife.inputs.specification import Specification
+from ife.panel.sample import Sample
 from ife.report.layout import Displayed, Layout, from_frame
+from ife.solvers.problem import Array
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,12 +24,18 @@ class PartialEffects(Displayed):
     Attributes:
         margeff: The effects, corrected where the fit is.
         margeff_cov: Their covariance, given the sample's regressors, effects and factors.
-        discrete: The regressors that were moved from 0 to 1.
+        discrete: The effects of a change from 0 to 1, or from the reference level.
+        nobs: How many rows the effects average over.
+        notes: Which rows those are, and which variables have no effect, in words.
+        df: The degrees of freedom of the tests; infinite for the normal law.
     """
 
     margeff: pd.Series
     margeff_cov: pd.DataFrame
     discrete: tuple[str, ...]
+    nobs: int = 0
+    notes: tuple[str, ...] = ()
+    df: float = np.inf
 
     @property
     def margeff_se(self) -> pd.Series:
@@ -48,55 +55,76 @@ class PartialEffects(Displayed):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects with their tests and intervals."""
         estimates, errors = self.margeff.to_numpy(), self.margeff_se.to_numpy()
-        return inference_frame(estimates, errors, self.margeff.index, alpha)
+        return inference_frame(estimates, errors, self.margeff.index, alpha, self.df)
 
     def summary(self) -> Self:
         return self
 
     def layout(self) -> Layout:
         notes = [f"From 0 to 1: {', '.join(self.discrete)}."] * bool(self.discrete)
-        return from_frame(self.summary_frame(), "Average partial effects", notes)
+        return from_frame(self.summary_frame(), "Average partial effects", [*self.notes, *notes])
 
 
-def _warn_if_columns_share_data(spec: Specification) -> None:
-    """Partial effects move one column at a time, which x and x² cannot do."""
-    for first, second in itertools.combinations(spec.regressors, 2):
-        is_apart = first.source != second.source and first.order == second.order
-        if is_apart and set(first.reads) & set(second.reads) and first.term != second.term:
-            warn(
-                f"`{first.name}` and `{second.name}` are computed from the same data, but each "
-                "partial effect holds the other columns fixed. Compare predict() on changed data "
-                "for the whole effect."
-            )
-            return
+def _constant_rows(sample: Sample) -> Array:
+    """The rows that were left out because their unit's or period's outcome is constant."""
+    found = [rows for why, rows in sample.dropped.items() if why.endswith("predicted outcome")]
+    return np.concatenate([sample.rows[:0], *found])
 
 
-def average_partial_effects(fit: GLMFit, dummy: bool) -> PartialEffects:
-    prepared, names, options = fit.prepared, fit.spec.names, fit.options
-    if not names:
+def _fitted_share(sample: Sample, constant: Array, weights: Array | None) -> float:
+    if sample.weights is None or not len(constant):
+        return sample.size / (sample.size + len(constant))
+    if weights is None:
+        raise IFEError(
+            "These results were saved without the weights of the rows that were left out, so "
+            'rows="all" cannot count them. Fit the model again.'
+        )
+    return float(sample.weights.sum() / (sample.weights.sum() + weights[constant].sum()))
+
+
+def _rows_in_words(sample: Sample, n_constant: int, counts_constant: bool) -> str:
+    words = "Averaged" if sample.weights is None else "Averaged, with the weights,"
+    words += f" over the {sample.size:,} rows that were fitted"
+    if not n_constant:
+        return f"{words}."
+    constant = f"{n_constant:,} rows dropped for a constant outcome"
+    if counts_constant:
+        return f"{words} and the {constant}, whose effects are zero."
+    return f'{words}. rows="all" also counts the {constant}.'
+
+
+def average_partial_effects(
+    fit: GLMFit, data: FormulaData, weights: Array | None, dummy: bool, counts_constant: bool
+) -> PartialEffects:
+    """`weights` are those of all the data's rows, where they were kept."""
+    prepared, options, sample = fit.prepared, fit.options, fit.prepared.sample
+    if not fit.spec.names:
         raise OptionError("The model has no regressors, and so no partial effects.")
     estimator = GLMEstimator(prepared, options)
-    index, values = estimator.at(fit.final), prepared.sample.values[1:]
-    is_discrete = np.array([dummy and np.isin(column, (0, 1)).all() for column in values])
-    terms, families = np.array([column.term for column in fit.spec.regressors]), []
-    for own, term in enumerate(terms):
-        siblings = np.flatnonzero((terms == term) & is_discrete).tolist()
-        exclusive = values[siblings].sum(axis=0).max() <= 1
-        families.append((siblings if exclusive else [own]) if is_discrete[own] else [])
+    index, constant = estimator.at(fit.final), _constant_rows(sample)
+    share = _fitted_share(sample, constant, weights) if counts_constant else 1.0
     if len(index.solution.diverging):
         warn("A regressor predicts some outcomes perfectly; its effect has no valid test.")
-    _warn_if_columns_share_data(fit.spec)
+    moves = find_moves(prepared, data, dummy)
+    names = list(moves.by_name)
     estimates, design = partial_effects(
         index,
-        prepared.sample.grid(values),
-        families,
+        list(moves.by_name.values()),
+        sample.cells,
         options.terms,
         estimator.positions,
         fit.bandwidth,
     )
     sandwich = estimator.sandwich_of(index, np.eye(len(names)), design)
     covariance = covariances.compute(sandwich, options.covariance, prepared).matrix
-    discrete = tuple(np.compress(is_discrete, names).tolist())
+    notes = [_rows_in_words(sample, len(constant), counts_constant)]
+    if moves.absorbed:
+        notes.append(f"Held fixed, since the model absorbs them: {', '.join(moves.absorbed)}.")
     return PartialEffects(
-        pd.Series(estimates, names), pd.DataFrame(covariance, names, names), discrete
+        pd.Series(share * estimates, names),
+        pd.DataFrame(share**2 * covariance, names, names),
+        tuple(name for name, move in moves.by_name.items() if move.start is not None),
+        sample.size + counts_constant * len(constant),
+        tuple(notes),
+        fit.df_tests,
     )

@@ -1,19 +1,21 @@
 """Logit, probit and Poisson with interactive effects: solving and inference."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
 from ife.errors import OptionError, listing
-from ife.estimators.counting import Search, misfit
+from ife.estimators.counting import Search
 from ife.estimators.covariances import CovarianceEstimate
 from ife.estimators.factor import FactorEstimator, read_shared
 from ife.estimators.fit import Description, Fit, Tick, no_tick
 from ife.estimators.options import FactorOptions
 from ife.estimators.structure import Structure, build_structure
+from ife.inference import residual_counts
 from ife.inference.covariance import Sandwich
 from ife.inference.linearised import invert
 from ife.inference.nonlinear import LinearisedIndex
@@ -22,7 +24,7 @@ from ife.panel.table import Table
 from ife.solvers import likelihood
 from ife.solvers.families import Family
 from ife.solvers.likelihood import IndexSolution, Likelihood
-from ife.solvers.problem import Array, Problem, Solution, inner
+from ife.solvers.problem import Array, Solution, inner
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,14 +173,7 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
         return np.diag(inner(self.problem.weigh(regressors), regressors))
 
     def factor_grid(self, solution: Solution) -> Array:
-        """Deviance residuals, scaled to a like spread in every unit and period."""
-        outcome, mask = self.likelihood.problem.data[0], self.problem.mask
-        loss, score, _ = self.likelihood.family.evaluate(outcome, self.at(solution).index)
-        residuals = np.sign(score) * np.sqrt(2 * np.maximum(loss, 0)) * mask
-        for axis in (0, 1, 0, 1):
-            squares = (residuals**2).sum(axis, keepdims=True) / mask.sum(axis, keepdims=True)
-            residuals /= np.sqrt(np.where(squares > 0, squares, 1.0))
-        return residuals
+        return residual_counts.standardised_residuals(self.likelihood, self.at(solution).index)
 
     def extras(self, uncorrected: Solution, final: Solution) -> GLMExtras:
         assert isinstance(uncorrected, IndexSolution)
@@ -231,14 +226,30 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
         return estimator.factor_grid(solution)
 
     @classmethod
+    def _count(cls, search: Search, options: GLMOptions, pays: Callable[..., bool]) -> int:
+        estimator = cls(search.prepared(0), options, search.tick)
+        model = estimator.likelihood
+        residuals = (
+            residual_counts.standardised_residuals(model, index)
+            for index in likelihood.rough_indices(model, estimator.control)
+        )
+        return residual_counts.count(
+            residuals, partial(pays, mask=model.problem.mask), search.bound
+        )
+
+    @classmethod
     def observed_count(cls, search: Search, options: GLMOptions) -> int:
         """Add a factor for as long as one would pay in a linear fit to the residuals."""
-        for count in range(search.bound):
-            estimator, solution = cls.candidate(search, count, options)
-            residuals = Problem.plain(estimator.factor_grid(solution)[None], estimator.problem.mask)
-            if not search.best([misfit(residuals, 0), misfit(residuals, 1)]):
-                return count
-        return search.bound
+        return cls._count(search, options, residual_counts.pays_observed)
+
+    @classmethod
+    def whitened_count(cls, search: Search, options: GLMOptions) -> int:
+        """The same beside the residuals' own lag, so that persistence passes for no factor."""
+        calendar = search.largest.sample.calendar
+        positions = None if calendar.doubt else calendar.positions
+        return cls._count(
+            search, options, partial(residual_counts.pays_whitened, positions=positions)
+        )
 
     @classmethod
     def corrections(cls, fit: GLMFit) -> list[str]:

@@ -5,6 +5,7 @@ that they also hold for Poisson pseudo-likelihoods and with weights.
 """
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -95,42 +96,59 @@ class LinearisedIndex:
         return sums * [term in terms for term in TERMS]
 
 
+@dataclass(frozen=True)
+class Move:
+    """A change in C of the regressors. Each array is (C, n), or (C, 1) where all rows are alike.
+
+    Attributes:
+        columns: Their positions.
+        end: Their values after a discrete change; or else their derivatives.
+        start: Their values before it; None for a derivative.
+        observed: Their values in the data, for a discrete change.
+    """
+
+    columns: list[int]
+    end: Array
+    start: Array | None = None
+    observed: Array | None = None
+
+
 def partial_effects(
     fit: LinearisedIndex,
-    values: Array,
-    families: Sequence[Sequence[int]],
+    moves: Sequence[Move],
+    cells: Array,
     terms: Collection[str],
     positions: Array,
     bandwidth: int,
 ) -> tuple[Array, Array]:
-    """The average partial effects, (K,), and the grids (K, N, T) whose score sums are their errors.
+    """The average partial effects, (M,), and the grids (M, N, T) whose score sums are their errors.
 
     Args:
-        values: (K, N, T). The regressors, as the user gave them.
-        families: For a dummy, which moves from 0 to 1, the dummies of its category, itself among
-            them; those are held at zero. Empty for a regressor that moves by a little.
+        cells: (n,). The flat position on the grid of each row of the moves.
     """
     family, params = fit.family, fit.solution.params
-    shares = fit.problem.weights / fit.problem.weights.sum()
-    effects, first, second = [], [], []
-    direct = np.zeros((len(values), len(params)))
-    for at, dummies in enumerate(map(list, families)):
-        if dummies:
-            base = fit.index - np.tensordot(params[dummies], values[dummies], axes=1)
-            ends = base + params[at], base
+    index, shares = fit.index.flat[cells], fit.problem.weights.flat[cells]
+    shares, variances = shares / shares.sum(), np.add(*fit.index_variances).flat[cells]
+    effects, second = [], []
+    first, direct = np.zeros((len(moves), *fit.index.shape)), np.zeros((len(moves), len(params)))
+    for at, move in enumerate(moves):
+        own = params[move.columns]
+        if move.start is None:
+            slopes = family.derivatives(index)
+            effect, slope, bend = (own @ move.end * derivative for derivative in slopes)
+            direct[at, move.columns] = move.end * slopes[0] @ shares
+        else:
+            shifts = move.end - move.observed, move.start - move.observed
+            ends = (index + own @ shift for shift in shifts)
             high, low = ((family.mean(end), *family.derivatives(end)) for end in ends)
             effect, slope, bend = (high[order] - low[order] for order in range(3))
-            direct[at, dummies] = -inner(values[dummies], (shares * slope)[None])[:, 0]
-            direct[at, at] += np.vdot(shares, high[1])
-        else:
-            effect, slope, bend = (params[at] * derivative for derivative in fit.slopes)
-            direct[at, at] = np.vdot(shares, fit.slopes[0])
+            direct[at, move.columns] = (shifts[0] * high[1] - shifts[1] * low[1]) @ shares
         effects.append(np.vdot(shares, effect))
-        first.append(shares * slope)
-        second.append(np.vdot(shares * bend, sum(fit.index_variances)) / 2)
+        first[at].flat[cells] = shares * slope
+        second.append(np.vdot(shares * bend, variances) / 2)
 
     # Errors in the incidental parameters reach the average through this projection.
-    targets = np.array(first) / np.where(fit.problem.mask, fit.weights, 1.0)
+    targets = first / np.where(fit.problem.mask, fit.weights, 1.0)
     split = fit.split(targets)
     fitted = targets - split.residuals
     estimates = np.array(effects)
@@ -138,6 +156,6 @@ def partial_effects(
         along = Projection(-fitted, split.unit_coefficients, split.period_coefficients)
         estimates -= fit.bias_sums(along, terms, positions, bandwidth).sum(axis=1) + second
 
-    jacobian = inner(np.array(first), fit.regressors) + direct
+    jacobian = inner(first, fit.regressors) + direct
     through_params = np.tensordot(jacobian @ invert(fit.information), fit.regressors, axes=1)
     return estimates, through_params + fitted

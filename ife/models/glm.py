@@ -1,17 +1,24 @@
 """Binary and count outcomes with interactive fixed effects."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
+from ife.analysis.moves import FormulaData
 from ife.analysis.partial_effects import PartialEffects, average_partial_effects
+from ife.analysis.variables import entangled_terms
 from ife.errors import DataError, OptionError
 from ife.estimators.glm import GLMEstimator, GLMFit, log_likelihood
 from ife.estimators.options import CovType, Procedure, default
+from ife.formula.syntax import Parts
+from ife.formula.terms import tree, variables
 from ife.inputs.arguments import one_of, refuse_unknown
-from ife.inputs.reading import Request
+from ife.inputs.reading import Request, Source, callers_variables
+from ife.inputs.rows import numbers_from, read_offset
 from ife.inputs.specification import Specification
 from ife.models.base import FactorModel
 from ife.models.results import PanelResults
@@ -47,6 +54,21 @@ def _offsets(offset: Any, exposure: Any, family: str) -> dict[str, Any]:
     return {k: v for k, v in {"offset": offset, "exposure": exposure}.items() if v is not None}
 
 
+@dataclass(frozen=True, kw_only=True)
+class GLMSource(Source):
+    """What a nonlinear model keeps of the frame besides. Files of release 0.1 lack it.
+
+    Attributes:
+        columns: What partial effects need to compute the terms again, unless `history` has it.
+        weights: Those of all rows, for the ones that are dropped but still averaged over.
+        offset: The offset of all rows, where there is an exposure too.
+    """
+
+    columns: dict[str, pd.Series]
+    weights: Array | None
+    offset: Array | None
+
+
 class IFEGLMResults(PanelResults):
     """The results of `IFEGLM.fit`. Effects, factors and loadings are on the scale of the index."""
 
@@ -70,6 +92,31 @@ class IFEGLMResults(PanelResults):
     def _mean(self, index: Array) -> Array:
         return Family(self._fit.spec.family).mean(index)
 
+    def _offset_change(self, given: dict[str, Any]) -> Array:
+        """What the index gains on the fitted rows when `given` replaces the fit's offsets."""
+        sample, table = self._fit.prepared.sample, self.model._table
+        fitted, values = Table(pd.DataFrame(index=self.model.data.row_labels)), {}
+        for option, value in given.items():
+            if isinstance(value, Real):
+                value = np.full(sample.size, value)
+            elif isinstance(value, str) or np.shape(value) == (table.n_rows,):
+                value = table.resolve(value, option).iloc[sample.rows].to_numpy()
+            values[option] = value
+        change = read_offset(fitted, values)
+        assert change is not None
+        had, source = self.model._recipe.offset.keys(), self.model._source
+        if sample.offset is None or not had & given.keys():
+            return change
+        if had <= given.keys():
+            return change - sample.offset
+        if not isinstance(source, GLMSource) or source.offset is None:
+            raise OptionError(
+                "These results were saved with only the sum of the offset and the log of the "
+                "exposure. Pass both offset= and exposure=."
+            )
+        offset = source.offset[sample.rows]
+        return change - (offset if "offset" in given else sample.offset - offset)
+
     def predict(
         self,
         exog: Any = None,
@@ -83,23 +130,42 @@ class IFEGLMResults(PanelResults):
     ) -> pd.Series:
         """As for `IFE`: the outcome's mean, or with `which="linear"` the index.
 
-        An offset or exposure that the fit took by name is read from `exog`.
+        An offset or exposure that the fit took by name is read from `exog`. Without `exog`, one
+        that is given replaces the fit's on the fitted rows: a number, a column's name, or one
+        value for each row of the data or of the fit.
         """
-        index = self._predict_index(exog, unit, time, offset=offset, exposure=exposure)
+        given = _offsets(offset, exposure, self._fit.spec.family)
+        if exog is None and unit is None:
+            index = self._predict_index(None, None, None)
+            index += self._offset_change(given) if given else 0.0
+        else:
+            size = len(unit) if unit is not None else Table(exog).n_rows
+            given = {k: np.full(size, v) if isinstance(v, Real) else v for k, v in given.items()}
+            index = self._predict_index(exog, unit, time, **given)
         if one_of("which", which, ("mean", "linear")) == "linear":
             return index
         return pd.Series(self._mean(index.to_numpy()), index.index)
 
     def get_margeff(
-        self, at: str = "overall", method: str = "dydx", *, dummy: bool = True
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        *,
+        dummy: bool = True,
+        rows: Literal["fitted", "all"] = "fitted",
     ) -> PartialEffects:
-        """Each column's effect on the outcome's mean, averaged over the sample that was fitted.
+        """Each variable's average effect on the outcome's mean, through every term that holds it.
+
+        Each lag is a variable of its own. So is an expression such as `log(x)`, where x enters
+        through it alone.
 
         Args:
             at: Only "overall".
             method: Only "dydx".
-            dummy: Whether a regressor of zeros and ones moves from 0 to 1, or by a little. A
+            dummy: Whether a variable of zeros and ones moves from 0 to 1, or by a little. A
                 category is compared with the omitted one.
+            rows: What to average over. "all" adds the rows that were dropped for a constant
+                outcome, whose effects are zero.
 
         Examples:
             >>> import ife
@@ -111,7 +177,14 @@ class IFEGLMResults(PanelResults):
         """
         one_of("at", at, ("overall",))
         one_of("method", method, ("dydx",))
-        return average_partial_effects(self._fit, dummy)
+        counts_constant = one_of("rows", rows, ("fitted", "all")) == "all"
+        n_rows, source = len(self.model._index), self.model._source
+        assert source is not None
+        columns, weights = source.history, None
+        if isinstance(source, GLMSource):
+            columns, weights = columns | source.columns, source.weights
+        data = FormulaData(self.model._recipe, columns, n_rows, callers_variables())
+        return average_partial_effects(self._fit, data, weights, dummy, counts_constant)
 
 
 class IFEGLM(FactorModel):
@@ -184,6 +257,30 @@ class IFEGLM(FactorModel):
         name = _family_name(family)
         request = Request(unit, time, time_step, subset, weights, _offsets(offset, exposure, name))
         return cls._from_text(formula, data, request, name)
+
+    def _read(
+        self, formula: str, parts: Parts, table: Table, request: Request, family: str
+    ) -> None:
+        super()._read(formula, parts, table, request, family)
+        source, recipe, columns = self._source, self._recipe, {}
+        assert source is not None
+        if not source.history and entangled_terms(self._spec, recipe):
+            codes = [code for term in recipe.terms for code in term.factors]
+            names = [recipe.aliases.get(n, n) for code in codes for n in variables(tree(code))]
+            columns = {name: table[name].copy() for name in names if name in table}
+
+        def kept(values: Any, option: str) -> Array | None:
+            if values is None:
+                return None
+            return numbers_from(table.resolve(values, option), option).copy()
+
+        offset = request.offsets.get("offset") if "exposure" in request.offsets else None
+        self._source = GLMSource(
+            **vars(source),
+            columns=columns,
+            weights=kept(request.weights, "weights"),
+            offset=kept(offset, "offset"),
+        )
 
     def _check_sample(self, spec: Specification, sample: Sample, table: Table) -> None:
         outcome, binary = sample.values[0], Family(spec.family).is_binary

@@ -304,7 +304,7 @@ def _starts(
 def solve(
     likelihood: Likelihood, rank: int, start: Array | None, control: Control
 ) -> IndexSolution:
-    """The best maximum from several starts. With `start`, they are the best for those coefficients."""
+    """The best maximum from several starts, which all hold the coefficients `start` if given."""
     if likelihood.is_wide:
         return solve(likelihood.transposed(), rank, start, control).transposed()
     plain = _without_factors(likelihood, start, control)

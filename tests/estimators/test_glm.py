@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +18,8 @@ from support import (
 )
 
 import ife
+from ife.estimators.counting import Search
+from ife.estimators.glm import GLMEstimator
 from ife.simulation import Nonlinear
 
 FAMILIES = {
@@ -286,3 +290,98 @@ def test_poisson_errors_allow_for_each_cells_leverage():
     influence = np.linalg.solve(x.T * mean @ x, x.T * results.resid.to_numpy())
     expected = influence / np.maximum(1 - leverage, 0.1) @ influence.T
     assert_allclose(results.cov_params(), expected, rtol=1e-6)
+
+
+GRAVITY = "flow ~ log(distw) + rta + contig + comlang_off + comcur | iso_o + iso_d | factors({})"
+
+
+def test_trade_flows_reach_the_best_maximum_and_return_to_it(third_party):
+    data = pd.read_csv(third_party("gravity.csv"))
+    built = ife.IFEGLM.from_formula(GRAVITY.format(2), data, family="poisson")
+    results = built.fit(debias=False, progress=False)
+    assert results.llf > -1_194_333
+    again = built.fit(debias=False, progress=False, start_params=results.params)
+    assert_same_fit(again, results, 1e-5)
+
+
+@pytest.mark.parametrize("effects", ["iso_o + iso_d", "1"])
+def test_skewed_flows_do_not_run_the_count_to_its_bound(third_party, effects):
+    data, names = pd.read_csv(third_party("gravity.csv")), {"unit": "iso_o", "time": "iso_d"}
+    formula = GRAVITY.format(0).replace("iso_o + iso_d", effects)
+    assert max(counts(ife.IFEGLM.from_formula(formula, data, family="poisson", **names))) <= 3
+
+
+def counts(built):
+    search, options = Search(built.prepared, None, lambda: None), built._options({})
+    return GLMEstimator.observed_count(search, options), GLMEstimator.whitened_count(
+        search, options
+    )
+
+
+@pytest.mark.parametrize("n_factors", range(3))
+def test_persistent_errors_pass_for_no_factor(n_factors):
+    rng, shape = np.random.default_rng(0), (100, 60)
+    errors, x = rng.normal(size=(2, *shape))
+    for t in range(1, shape[1]):
+        errors[:, t] = 0.95 * errors[:, t - 1] + np.sqrt(1 - 0.95**2) * errors[:, t]
+    common = rng.normal(size=(shape[0], n_factors)) @ rng.normal(size=(n_factors, shape[1]))
+    y = rng.poisson(np.exp(2 + 0.5 * x + 0.5 * common + 0.6 * errors))
+    cells = np.indices(shape).reshape(2, -1)
+    observed, whitened = counts(
+        ife.IFEGLM(y.ravel(), x.ravel(), *cells, 0, "both", family="poisson")
+    )
+    assert whitened == n_factors < observed
+
+
+def test_diverging_loadings_are_not_blamed_on_a_regressor(third_party):
+    formula = "LFP ~ KID1 + KID2 + KID3 + log(INCH) + AGE + I(AGE**2) | ID | factors(1)"
+    data = pd.read_csv(third_party("psid.csv"))
+    with pytest.warns(ife.IFEWarning, match="The factors are the cause") as caught:
+        ife.IFEGLM.from_formula(formula, data, time="TIME", family="probit").fit()
+    assert not any("AGE" in str(warning.message) for warning in caught)
+
+
+def test_only_the_regressor_that_separates_is_named():
+    data = Nonlinear("logit", 20, 15).draw()
+    data["s"] = (2 * data["y"] - 1) * (0.05 + np.abs(np.sin(data.index)))
+    with pytest.warns(ife.IFEWarning, match="Separation: 's' predicts.*Other coefficients"):
+        glm("y ~ x + D + s | 1", data, "logit").fit()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_weights_count_as_repeated_rows_in_the_likelihood(family):
+    data = Nonlinear(family, 25, 40).draw().eval("w = 0.5 + unit % 3 + period % 2")
+    results = glm("y ~ x + D | unit + period", data, family, weights="w").fit(debias=False)
+    peer = smf.glm(
+        "y ~ x + D + C(unit) + C(period)", data, family=FAMILIES[family], freq_weights=data["w"]
+    ).fit(tol=1e-13)
+    assert_allclose([results.llf, results.deviance], [peer.llf, peer.deviance])
+
+
+def test_offsets_replace_the_fits_without_a_frame():
+    data = Nonlinear("poisson", 15, 20).draw().eval("size = 1 + unit % 3 + period % 2")
+    data["shift"], data.loc[3, "x"] = np.sin(data.index) / 2, np.nan
+    results = glm("y ~ x | unit", data, "poisson", exposure="size", offset="shift").fit(
+        debias=False
+    )
+    used = data.dropna()
+    peer = smf.glm(
+        "y ~ x + C(unit)",
+        used,
+        family=FAMILIES["poisson"],
+        exposure=used["size"],
+        offset=used["shift"],
+    ).fit(tol=1e-13)
+    other = 2 + np.cos(data["period"])
+    for names in (["exposure"], ["offset"], ["exposure", "offset"]):
+        expected = peer.predict(**dict.fromkeys(names, other[used.index].to_numpy()))
+        for given in (other, other[::-1], other.to_numpy(), other[used.index].to_numpy()):
+            assert_allclose(results.predict(**dict.fromkeys(names, given)), expected, rtol=1e-6)
+    loaded = pickle.loads(pickle.dumps(results))
+    assert_allclose(loaded.predict(exposure=1), results.fittedvalues / used["size"])
+    assert_allclose(results.predict(used, exposure=1), loaded.predict(exposure=1))
+    assert_allclose(results.predict(exposure="size"), results.fittedvalues)
+    with pytest.raises(ife.IFEError, match="shape"):
+        results.predict(exposure=[1, 2])
+    with pytest.raises(ife.IFEError, match="Poisson family only"):
+        glm("D ~ x | unit", data, "logit").fit().predict(exposure=2)
