@@ -6,17 +6,13 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 
-from ife.analysis.effects import NO_LONG_RUN, is_explosive
 from ife.analysis.frames import coefficient_frame
+from ife.analysis.notes import doubts, remarks
 from ife.errors import OptionError
 from ife.estimators.factor import FactorFit
 from ife.estimators.fit import AnyFit
 from ife.inference.bias import TERMS
 from ife.report import summary as summaries
-from ife.solvers.newton import STILL_GROWING
-
-# Where τ was not followed down, imputed cells this much larger than observed ones are suspect.
-LARGE_IMPUTED = 3.0
 
 
 def effects_frame(fit: AnyFit) -> pd.DataFrame:
@@ -56,33 +52,6 @@ def dropped_rows(fit: AnyFit, index: pd.Index) -> pd.Series:
     for reason, rows in fit.prepared.sample.dropped.items():
         reasons[rows] = reason
     return pd.Series(reasons, index, name="reason")[reasons != ""]
-
-
-def remarks(fit: AnyFit) -> list[str]:
-    """What was done."""
-    lines = []
-    if fit.facts.dropped:
-        counts = "; ".join(f"{why}: {count:,}" for why, count in fit.facts.dropped.items())
-        lines.append(f"Rows left out. {counts[0].upper()}{counts[1:]}.")
-    lines += fit.spec.removals_in_words()
-    if fit.selection:
-        lines.append(f"The number of factors was chosen by {fit.selection}.")
-    return [*lines, *fit.description.remarks]
-
-
-def doubts(fit: AnyFit) -> list[str]:
-    """What calls for care."""
-    lines, growth, own = [], fit.uncorrected.imputed_growth, fit.description
-    if growth > STILL_GROWING or (growth == 1 and fit.imputed_ratio > LARGE_IMPUTED):
-        lines.append(
-            "The factors are poorly pinned down on the missing cells, where the fitted factor "
-            f"structure is {fit.imputed_ratio:,.1f} times its size on observed cells. Do not "
-            "rely on imputed values."
-        )
-    if is_explosive(fit.spec, fit.params):
-        lines.append(NO_LONG_RUN)
-    lines += [*fit.limits, *fit.warnings, *fit.covariance.warnings]
-    return [*lines, *own.warnings, *fit.covariance.doubts, *own.doubts]
 
 
 def summary(

@@ -130,7 +130,7 @@ def wald_test(
         warn(f"Only {rank} of the {len(gaps)} restrictions are independent; those are tested.")
     rank = df_constraints or rank
     shaped: Any = statistic if scalar else np.array([[statistic]])
-    if use_f:
+    if fit.options.use_t if use_f is None else use_f:
         return ContrastResults(F=shaped / rank, df_denom=fit.df_inference, df_num=rank)
     return ContrastResults(
         chi2=shaped, df_denom=rank, statistic=shaped, distribution="chi2", distargs=(rank,)

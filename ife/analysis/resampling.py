@@ -1,8 +1,10 @@
 """The bootstrap over units, and the split-panel jackknife."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,15 +12,18 @@ import pandas as pd
 from ife import runtime
 from ife.analysis import effects
 from ife.analysis.frames import bounds, inference_frame
-from ife.errors import DataError, IFEError, warn
+from ife.errors import DataError, IFEError, listing, warn
+from ife.estimators.covariances import groupings_in, groups_of, unit_clusters
 from ife.estimators.factor import FactorEstimator, FactorFit
 from ife.estimators.options import FactorOptions
-from ife.inputs.arguments import read_seed, whole_number
+from ife.inputs.arguments import MOST_REPEATS, read_seed, whole_number
 from ife.inputs.prepared import Prepared
 from ife.inputs.specification import Specification
 from ife.panel.sample import Sample
 from ife.report.layout import Displayed, Layout, from_frame
 from ife.solvers.problem import Array
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -31,22 +36,29 @@ class _Job:
     options: FactorOptions
     seed: int
 
-    def fit(self, sample: Sample) -> tuple[Array, tuple[int, int, int]] | str:
-        """The coefficients with the sample's n, N and T; or why there are none."""
-        try:
-            prepared = Prepared(self.spec, sample)
-            if len(prepared.spec.columns) < len(self.spec.columns):
-                return "a regressor lost its variation"
-            estimator = self.estimator(prepared, self.options)
-            solution = estimator.solve()
-            params = solution.params + estimator.correction(solution).sum(axis=1)
-        except (IFEError, np.linalg.LinAlgError) as error:
-            return str(error).partition(". ")[0].partition(": ")[0]
+    def _fit(self, sample: Sample) -> tuple[Array, tuple[int, int, int]] | str:
+        prepared = Prepared(self.spec, sample)
+        if len(prepared.spec.columns) < len(self.spec.columns):
+            return "a regressor lost its variation"
+        estimator = self.estimator(prepared, self.options)
+        solution, params = estimator.corrected()
         if failure := estimator.failure(solution):
             return failure
         if not np.isfinite(params).all():
             return "the solver did not converge"
-        return params[: len(self.spec.names)], (prepared.sample.size, *prepared.sample.shape)
+        return params, (prepared.sample.size, *prepared.sample.shape)
+
+    def fit(self, sample: Sample) -> tuple[Array, tuple[int, int, int]] | str:
+        """The coefficients with the sample's n, N and T; or why there are none."""
+        return attempt(self._fit, sample)
+
+
+def attempt(fit: Callable[[Sample], T], sample: Sample) -> T | str:
+    """What a fit on a variant of the sample gives, or in a few words why it fails."""
+    try:
+        return fit(sample)
+    except (IFEError, np.linalg.LinAlgError) as error:
+        return str(error).partition(". ")[0].partition(": ")[0]
 
 
 def _job(fit: FactorFit, options: FactorOptions, seed: int) -> _Job:
@@ -58,7 +70,7 @@ def _job(fit: FactorFit, options: FactorOptions, seed: int) -> _Job:
     return _Job(fit.estimator, prepared.spec, sample, options, read_seed(seed))
 
 
-def _failures(outcomes: list, what: str) -> pd.Series:
+def count_failures(outcomes: list, what: str) -> pd.Series:
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     if reasons:
         listed = "; ".join(f"{reason}: {count}" for reason, count in reasons.items())
@@ -88,6 +100,7 @@ class Bootstrap(Displayed):
     draws: pd.DataFrame
     failed: pd.Series
     _spec: Specification = field(repr=False)
+    over: str = "units"
 
     @property
     def n_failed(self) -> int:
@@ -128,28 +141,51 @@ class Bootstrap(Displayed):
 
     def layout(self) -> Layout:
         note = f"{len(self.draws):,} draws; {self.n_failed:,} more failed. Percentile intervals."
-        return from_frame(self.summary(), "Bootstrap over units", [note])
+        return from_frame(self.summary(), f"Bootstrap over {self.over}", [note])
 
 
-def _draw(job: _Job, number: int) -> Array | str:
-    n_units = job.sample.shape[0]
-    drawn = np.random.default_rng([job.seed, number]).integers(n_units, size=n_units)
-    outcome = job.fit(job.sample.with_units(np.sort(drawn)))
+def _draw(job: _Job, clusters: Array, number: int) -> Array | str:
+    count = clusters.max() + 1
+    drawn = np.random.default_rng([job.seed, number]).integers(count, size=count)
+    copies = np.bincount(drawn, minlength=count)[clusters]
+    outcome = job.fit(job.sample.with_units(np.arange(len(clusters)).repeat(copies)))
     return outcome if isinstance(outcome, str) else outcome[0]
+
+
+def _drawn_together(fit: FactorFit) -> tuple[Array, str]:
+    """Each unit's cluster, and what the clusters are called."""
+    sample, choice = fit.prepared.sample, fit.options.covariance
+    groupings = {
+        name: groups_of(sample.units, codes) for name, codes in groupings_in(sample, choice).items()
+    }
+    clusters = unit_clusters(sample, choice)
+    clusters = np.arange(sample.shape[0]) if clusters is None else clusters
+    ignored = [n for n, g in groupings.items() if g is None or groups_of(g, clusters) is None]
+    if ignored or choice.kind == "hac-groupsum":
+        warn(
+            "The bootstrap draws whole units, or whole clusters of them, so it ignores dependence "
+            f"within {listing(ignored) or 'periods'}. Rely on the fit's own covariance for that."
+        )
+    count = clusters.max() + 1
+    return clusters, "units" if count == sample.shape[0] else f"{count:,} clusters"
 
 
 def bootstrap(
     fit: FactorFit, reps: int, seed: int, n_jobs: int | None, progress: bool
 ) -> Bootstrap:
     options, names = replace(fit.options, bandwidth=fit.bandwidth), fit.spec.names
-    work, tasks = partial(_draw, _job(fit, options, seed)), range(whole_number("reps", reps, 2))
+    clusters, over = _drawn_together(fit)
+    work, tasks = (
+        partial(_draw, _job(fit, options, seed), clusters),
+        range(whole_number("reps", reps, 2, MOST_REPEATS)),
+    )
     outcomes = list(runtime.run_tasks(work, tasks, n_jobs, progress, "Bootstrap"))
-    failed = _failures(outcomes, "draws")
+    failed = count_failures(outcomes, "draws")
     draws = {at: params for at, params in enumerate(outcomes) if not isinstance(params, str)}
     if len(draws) < 2:
         raise DataError(f"The bootstrap draws failed: {failed.idxmax()}. Simplify the model.")
     frame = pd.DataFrame(list(draws.values()), pd.Index(list(draws), name="draw"), names)
-    return Bootstrap(pd.Series(fit.params, names), frame, failed, fit.spec)
+    return Bootstrap(pd.Series(fit.params, names), frame, failed, fit.spec, over)
 
 
 @dataclass(frozen=True, repr=False)
@@ -168,6 +204,7 @@ class Jackknife(Displayed):
     failed: pd.Series
     _covariance: Array = field(repr=False)
     _spec: Specification = field(repr=False)
+    _df: float = np.inf
 
     @property
     def n_failed(self) -> int:
@@ -178,9 +215,9 @@ class Jackknife(Displayed):
         return pd.Series(np.sqrt(np.diag(self._covariance)), self.params.index)
 
     def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Estimates, standard errors and normal intervals."""
+        """Estimates, standard errors and intervals."""
         return inference_frame(
-            self.params.to_numpy(), self.bse.to_numpy(), self.params.index, alpha
+            self.params.to_numpy(), self.bse.to_numpy(), self.params.index, alpha, self._df
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -189,7 +226,7 @@ class Jackknife(Displayed):
     def long_run(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
         """As for the fit, at the jackknife's coefficients."""
         return effects.long_run_frame(
-            self._spec, self.params.to_numpy(), self._covariance, name, alpha
+            self._spec, self.params.to_numpy(), self._covariance, name, alpha, self._df
         )
 
     def layout(self) -> Layout:
@@ -218,10 +255,12 @@ def jackknife(
     ):
         job.sample.calendar.require("The jackknife")
     tasks = [
-        (split, side) for split in range(1 + whole_number("splits", splits, 1)) for side in (0, 1)
+        (split, side)
+        for split in range(1 + whole_number("splits", splits, 1, MOST_REPEATS))
+        for side in (0, 1)
     ]
     outcomes = list(runtime.run_tasks(partial(_half, job), tasks, n_jobs, progress, "Jackknife", 2))
-    failed = _failures(outcomes, "half panels")
+    failed = count_failures(outcomes, "half panels")
 
     # The bias is a·N/n + b·T/n. Halving the periods raises N/n, and halving the units T/n: by a
     # factor of two on a balanced panel, and by what the halves' sizes say on any other.
@@ -247,4 +286,6 @@ def jackknife(
     params = uncorrected - sum(np.mean(found, axis=0) for found in biases.values())
     index = pd.MultiIndex.from_tuples(halves, names=["by", "split", "half"])
     frame = pd.DataFrame(list(halves.values()), index, uncorrected.index)
-    return Jackknife(params, uncorrected, frame, failed, fit.covariance.matrix, fit.spec)
+    return Jackknife(
+        params, uncorrected, frame, failed, fit.covariance.matrix, fit.spec, fit.df_tests
+    )

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from ife.errors import warn
+from ife.errors import IFEError
 from ife.estimators.counting import Search
 from ife.estimators.factor import FactorEstimator, FactorFit
-from ife.estimators.fit import Tick
+from ife.estimators.fit import Tick, no_tick
 from ife.estimators.options import FactorOptions
 from ife.inference import factor_counts
 from ife.inputs.prepared import Prepared
@@ -20,7 +20,7 @@ from ife.solvers.components import eigenvalues
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-AUTO_CRITERION = "ic_observed"
+AUTO_CRITERION = "ic_whitened"
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,14 +28,15 @@ class FactorSelection(Displayed):
     """The number of factors by each criterion.
 
     Attributes:
-        counts: `pc1`–`pc3`, `ic1`–`ic3`, `bic3`, `er`, `gr`, `ed`, `pa`, `ddpa`, `ic_observed`.
+        counts: `pc1`–`pc3`, `ic1`–`ic3`, `bic3`, `er`, `gr`, `ed`, `pa`, `ddpa`, `ic_observed`,
+            `ic_whitened`.
         max_factors: The upper bound.
         spectrum: The singular values of Γ by rank, `observed` and `permuted`.
         nobs: The size of the common sample.
         converged: Whether every fit behind the counts converged.
-        ddpa_lowered_edge: `ddpa` holds the noise's edge fixed, which gives the R package's counts
-            but lets a strong factor hide weaker ones. This count lowers it after each factor, as
-            Dobriban and Owen do.
+        ddpa_lowered_edge: Dobriban and Owen's plainer rule, which compares each component with the
+            edge of the noise that is left.
+        roomy_bound: `ic_whitened`'s own bound, which leaves half of the degrees of freedom.
     """
 
     counts: pd.Series
@@ -44,18 +45,23 @@ class FactorSelection(Displayed):
     nobs: int
     converged: bool
     ddpa_lowered_edge: int
+    roomy_bound: int | None = None
 
     @property
     def at_bound(self) -> pd.Series:
         """Which counts equal the upper bound, and so may only be a lower limit."""
-        return (self.counts == self.max_factors).rename("at_bound")
+        bounds = [
+            self.roomy_bound if n == AUTO_CRITERION else self.max_factors for n in self.counts.index
+        ]
+        return (self.counts == bounds).rename("at_bound")
 
     def layout(self) -> Layout:
         frame = pd.DataFrame(
             {"factors": self.counts, "": self.at_bound.map({True: "at the bound", False: ""})}
         )
         notes = [f"Upper bound {self.max_factors}; {self.nobs:,} observations."]
-        notes += [f"ddpa keeps the noise edge fixed; lowering it gives {self.ddpa_lowered_edge}."]
+        if self.roomy_bound not in (None, self.max_factors):
+            notes += [f"{AUTO_CRITERION} stops at {self.roomy_bound}, to keep degrees of freedom."]
         notes += ["A fit behind these counts did not converge."] * (not self.converged)
         return from_frame(frame, "Number of factors", notes)
 
@@ -79,6 +85,7 @@ def select_factors(
     counts = factor_counts.spectral_counts(grid, values, permuted, search.bound)
     if observed:
         counts["ic_observed"] = estimator.observed_count(search, options)
+        counts["ic_whitened"] = estimator.whitened_count(search, options)
     spectrum = pd.DataFrame(
         {"observed": np.sqrt(values), "permuted": np.sqrt(permuted)},
         pd.RangeIndex(1, len(values) + 1, name="rank"),
@@ -89,16 +96,57 @@ def select_factors(
         spectrum,
         search.largest.sample.size,
         search.converged,
-        factor_counts.deterministic_analysis(grid, search.bound, lower_edge=True),
+        factor_counts.lowered_edge_analysis(grid, search.bound),
+        search.roomy_bound,
     )
 
 
-def fit_with_chosen_factors(
-    estimator: type[FactorEstimator], prepared: Prepared, options: FactorOptions, tick: Tick
-) -> FactorFit:
+def count_factors(
+    estimator: type[FactorEstimator],
+    prepared: Prepared,
+    options: FactorOptions,
+    criterion: str,
+    tick: Tick = no_tick,
+) -> tuple[int, int]:
+    """One criterion's count, and its bound."""
+    if criterion not in ("ic_whitened", "ic_observed"):
+        found = select_factors(estimator, prepared, options, None, False, tick)
+        return int(found.counts[criterion]), found.max_factors
     search = Search(prepared, None, tick)
-    count = estimator.observed_count(search, options.uncorrected())
-    if count == search.bound:
-        warn(f"factors(auto) chose its upper bound, {count}. See select_factors().")
+    if criterion == "ic_observed":
+        return estimator.observed_count(search, options.uncorrected()), search.bound
+    return estimator.whitened_count(search, options.uncorrected()), search.roomy_bound
+
+
+def fit_with_chosen_factors(
+    estimator: type[FactorEstimator],
+    prepared: Prepared,
+    options: FactorOptions,
+    criterion: str,
+    tick: Tick = no_tick,
+) -> FactorFit:
+    criterion = AUTO_CRITERION if criterion == "auto" else criterion
+    count, bound = count_factors(estimator, prepared, options, criterion, tick)
     fit = estimator.fit(prepared.with_factors(count), options, tick)
-    return replace(fit, selection=f"{AUTO_CRITERION}, from 0 to {search.bound}")
+    at_bound = (
+        f"{criterion} chose its upper bound, {count}, so there may be more factors, or errors that "
+        "look like factors. See select_factors() and factor_sensitivity()."
+    )
+    return replace(
+        fit,
+        criterion=criterion,
+        selection=f"{criterion}, from 0 to {bound}",
+        warnings=fit.warnings + (at_bound,) * (count == bound),
+    )
+
+
+def with_spare_factor(fit: FactorFit, tick: Tick) -> FactorFit:
+    """The fit, with the coefficients that one more factor would give, where the panel has room."""
+    try:
+        prepared = fit.prepared.with_factors(fit.n_factors + 1)
+        if not fit.spec.names or prepared.spec.names != fit.spec.names:
+            return fit
+        params = fit.estimator(prepared, fit.options, tick).corrected()[1]
+    except (IFEError, np.linalg.LinAlgError):
+        return fit
+    return replace(fit, signs=replace(fit.signs, with_spare_factor=params))

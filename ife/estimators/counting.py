@@ -39,6 +39,14 @@ class Search:
         # Weights leave the number of factors as it is, but uneven ones would pass for more.
         self.largest = Prepared(replace(spec, n_factors=bound), replace(sample, weights=None))
         self.converged = True
+        # On a short panel, spare factors would use up the degrees of freedom long before the bound.
+        roomy = (r for r in range(bound + 1) if not self.is_crowded(r))
+        self.roomy_bound = max(roomy, default=0)
+
+    def is_crowded(self, n_factors: int) -> bool:
+        """Whether this many factors leave under half of the degrees of freedom."""
+        sample = self.largest.sample
+        return 2 * residual_df(self.largest.spec, sample, n_factors) < sample.size
 
     def prepared(self, n_factors: int) -> Prepared:
         return self.largest if n_factors == self.bound else self.largest.with_factors(n_factors)
@@ -59,11 +67,12 @@ class Search:
         It has lower but false minima where spare factors absorb a lagged outcome's dynamics, and
         where they use up most degrees of freedom. There the search goes on only while it falls.
         """
-        spec, sample, seen = self.largest.spec, self.largest.sample, []
+        spec, seen = self.largest.spec, []
         for ssr in misfits:
             seen.append(ssr)
-            is_crowded = 2 * residual_df(spec, sample, len(seen)) < sample.size
-            if (spec.has_feedback or is_crowded) and self.best(seen) < len(seen) - 1:
+            if (spec.has_feedback or self.is_crowded(len(seen))) and self.best(seen) < len(
+                seen
+            ) - 1:
                 break
         return self.best(seen)
 

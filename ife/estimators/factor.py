@@ -12,7 +12,7 @@ from ife.errors import OptionError, listing
 from ife.estimators import covariances
 from ife.estimators.counting import Search
 from ife.estimators.covariances import CovarianceEstimate
-from ife.estimators.fit import Description, Estimator, Fit, Tick, no_tick
+from ife.estimators.fit import Description, Estimator, Fit, Signs, Tick, no_tick
 from ife.estimators.options import (
     FactorOptions,
     Procedure,
@@ -24,15 +24,22 @@ from ife.estimators.options import (
 from ife.estimators.structure import Structure
 from ife.inference.bias import TERMS, default_bandwidth
 from ife.inference.covariance import Sandwich
+from ife.inference.linearised import Linearised
+from ife.inference.nonlinear import LinearisedIndex
+from ife.inference.serial import excess_autocorrelation
 from ife.inputs.arguments import flag, one_of, read_seed, whole_number
 from ife.inputs.prepared import Prepared
 from ife.panel.table import Table
+from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array, Control, Problem, Solution
 from ife.solvers.surface import imputed_ratio
 
 # A regressor is all but absorbed when the factors leave under this share of its variation,
 # which makes its standard error fifty times as large.
 NEARLY_ABSORBED = 4e-4
+
+# Serial correlation is noted from this size, and this many standard errors.
+NOTABLE_AUTOCORRELATION, CLEAR = 0.1, 3.0
 
 OptionsT = TypeVar("OptionsT", bound=FactorOptions)
 ExtrasT = TypeVar("ExtrasT")
@@ -147,6 +154,10 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         return np.pad(params, (0, self.problem.n_regressors - len(params)))
 
     @abstractmethod
+    def at(self, solution: Solution) -> Linearised | LinearisedIndex:
+        """The scores and projections at a solution."""
+
+    @abstractmethod
     def solve(self) -> Solution:
         """β̂, with its factors and loadings."""
 
@@ -182,6 +193,11 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
     @abstractmethod
     def observed_count(cls, search: Search, options: OptionsT) -> int:
         """The number of factors by `ic_observed`."""
+
+    @classmethod
+    def whitened_count(cls, search: Search, options: OptionsT) -> int:
+        """The same by `ic_whitened`."""
+        return cls.observed_count(search, options)
 
     @classmethod
     @abstractmethod
@@ -249,6 +265,29 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         covariance = self.covariance(fit.uncorrected, fit.final)
         return replace(fit, options=self.options, covariance=covariance)
 
+    def own_regressions(self, solution: Solution) -> RowRegression:
+        """Each unit's regression on the factors and on all its additive terms."""
+        return self.at(solution).units
+
+    def signs(self, final: Solution) -> Signs:
+        if self.prepared.sample.calendar.doubt or not self.n_params:
+            return Signs()
+        scores, units = self.at(final).scores, self.own_regressions(final)
+        size, statistic = excess_autocorrelation(scores, units, self.positions)
+        return Signs(
+            size if abs(size) > NOTABLE_AUTOCORRELATION and abs(statistic) > CLEAR else 0.0
+        )
+
+    def corrected(self) -> tuple[Solution, Array]:
+        """β̂'s solution and the corrected coefficients, with nothing else that a fit finds."""
+        solution = self.solve()
+        return solution, (solution.params + self.correction(solution).sum(axis=1))[: self.n_params]
+
+    @classmethod
+    def compared(cls, fit: Any) -> Any:
+        """The fit, with a warning where another, sounder fit of the same model contradicts it."""
+        return fit
+
     def natural_starts(self) -> dict[str, Array | None]:
         """The starts that `check_starts` always tries."""
         return {"zero": np.zeros(self.n_params)}
@@ -283,6 +322,7 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
             warnings=tuple(dict.fromkeys(self.warnings)),
             limits=tuple(dict.fromkeys(self.limits)),
             extras=extras,
+            signs=self.signs(final),
         )
 
     def _note_limits(self, solution: Solution, final: Solution) -> None:

@@ -26,6 +26,21 @@ def no_tick() -> None:
     pass
 
 
+@dataclass(frozen=True)
+class Signs:
+    """What the data showed that the notes may have to mention.
+
+    Attributes:
+        autocorrelation: The residuals' first one, where it is clear and large; otherwise zero.
+        rivals_factors: Whether such errors could pass for the weakest factor.
+        with_spare_factor: After a count, the coefficients with one more factor.
+    """
+
+    autocorrelation: float = 0.0
+    rivals_factors: bool = False
+    with_spare_factor: Array | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
     """Everything that a fit finds. Only `sample` and the cluster codes are as long as the data.
@@ -41,6 +56,7 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
         imputed_ratio: The root mean square of λ′f on missing cells over that on observed ones.
         limits: The loops that reached their limit, in words.
         selection: How the number of factors was chosen, in words.
+        criterion: The criterion that chose it.
     """
 
     estimator: type[EstimatorT]
@@ -61,6 +77,8 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
     warnings: tuple[str, ...] = ()
     limits: tuple[str, ...] = ()
     selection: str = ""
+    criterion: str = ""
+    signs: Signs = field(default_factory=Signs)
 
     @property
     def prepared(self) -> Prepared:

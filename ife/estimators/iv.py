@@ -1,5 +1,6 @@
 """Minimum distance with interactive effects: both steps, and their inference."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Literal
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import linalg, stats
 
 from ife.errors import OptionError
-from ife.estimators import covariances, least_squares
+from ife.estimators import covariances, least_squares, whitening
 from ife.estimators.counting import Search, misfit
 from ife.estimators.fit import Description, Fit, Tick, no_tick
 from ife.estimators.least_squares import LeastSquaresEstimator, LeastSquaresOptions
@@ -239,19 +240,46 @@ class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
         return wald(fit.solution.params[len(self.exogenous) :] + bias, covariance.matrix)[0]
 
     @classmethod
-    def observed_count(cls, search: Search, options: IVOptions) -> int:
-        """Count at the β̂ of a fit with a factor to spare, beginning with least squares' count.
+    def _count_at_estimate(
+        cls,
+        search: Search,
+        options: IVOptions,
+        count: int,
+        recount: Callable[["IVEstimator", Solution], int],
+    ) -> int:
+        """Count at the β̂ of a fit with a factor to spare, beginning with `count`.
 
         Minimum distance does not minimise the SSR, so its own sums cannot be compared across R.
         """
-        count = LinearEstimator.observed_count(search, options.for_least_squares())
         while True:
             fitted = min(count + 1, search.bound)
-            estimator, solution = cls.candidate(search, fitted, options)
-            gamma = replace(estimator.problem, data=estimator.factor_grid(solution)[None])
-            count = search.minimum(misfit(gamma, r) for r in range(search.bound + 1))
+            count = recount(*cls.candidate(search, fitted, options))
             if count < fitted or fitted == search.bound:
                 return count
+
+    @classmethod
+    def observed_count(cls, search: Search, options: IVOptions) -> int:
+        def recount(estimator: IVEstimator, solution: Solution) -> int:
+            gamma = replace(estimator.problem, data=estimator.factor_grid(solution)[None])
+            return search.minimum(misfit(gamma, r) for r in range(search.bound + 1))
+
+        first = LinearEstimator.observed_count(search, options.for_least_squares())
+        return cls._count_at_estimate(search, options, first, recount)
+
+    def _less_endogenous(self, params: Array) -> Prepared:
+        """The regression of y − w′β on the exogenous regressors."""
+        sample, own = self.prepared.sample, [at for at in self.exogenous if at < self.n_params]
+        regressors = sample.values[1:]
+        outcome = sample.values[0] - params[self.endogenous] @ regressors[self.endogenous]
+        spec = replace(self.spec, columns=tuple(self.spec.columns[at] for at in own))
+        return Prepared(spec, replace(sample, values=np.vstack([outcome, regressors[own]])))
+
+    @classmethod
+    def whitened_count(cls, search: Search, options: IVOptions) -> int:
+        def recount(estimator: IVEstimator, solution: Solution) -> int:
+            return whitening.count(search, estimator._less_endogenous(solution.params))
+
+        return cls._count_at_estimate(search, replace(options, additive="joint"), 1, recount)
 
     @classmethod
     def describe(cls, fit: IVFit) -> Description:

@@ -2,25 +2,26 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 
 from ife.errors import OptionError, listing
 from ife.estimators import factor
 from ife.estimators.factor import ExtrasT, FactorEstimator
-from ife.estimators.fit import AnyFit, Description, Tick, no_tick
+from ife.estimators.fit import AnyFit, Description, Signs, Tick, no_tick
 from ife.estimators.options import FactorOptions, is_auto, is_choice, is_default, read_terms
 from ife.estimators.structure import Structure, build_structure
 from ife.inference import identification
 from ife.inference.bias import TERMS, bias_sums, exact_sums
 from ife.inference.covariance import Sandwich
-from ife.inference.linearised import Linearised
-from ife.inference.serial import serial_bias
+from ife.inference.linearised import Linearised, invert
+from ife.inference.serial import serial_bias, weakest_over_persistent_noise
 from ife.inputs.arguments import one_of
 from ife.inputs.prepared import Prepared
 from ife.panel.table import Table
 from ife.solvers import newton
+from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array, Problem, Solution
 from ife.solvers.projection import project
 from ife.solvers.starts import nuclear_start
@@ -28,6 +29,12 @@ from ife.solvers.starts import nuclear_start
 Additive = Literal["project", "joint"]
 Serial = Literal["kernel", "ar1"]
 Xi = Literal["published", "local", "exact"]
+
+# Errors rival a factor that explains under this many times what they would.
+RIVALLED = 1.5
+# A projected fit is far off at this many standard errors from the joint one. One Gauss–Newton step
+# towards that must be as long as the second number for the joint fit to be made at all.
+FAR_OFF, WORTH_COMPARING = 3.0, 1.5
 
 JOINT_NEEDS = 'additive="joint" needs method="newton" and xi="local" or "exact".'
 CELL_WEIGHTS = (
@@ -46,6 +53,9 @@ class LeastSquaresOptions(FactorOptions):
     @property
     def kernel_terms(self) -> tuple[str, ...]:
         return tuple(t for t in super().kernel_terms if t != "serial" or self.serial == "kernel")
+
+    def with_default_solver(self) -> Self:
+        return self
 
 
 OptionsT = TypeVar("OptionsT", bound=LeastSquaresOptions)
@@ -75,6 +85,22 @@ def read_shared(
     return LeastSquaresOptions(
         **vars(options), additive=additive, xi=xi, penalty=penalty, serial=serial
     )
+
+
+def is_distorted_by_projection(fit: AnyFit) -> bool:
+    # Demeaning leaves a factor structure of the same rank only where each unit and each period is
+    # averaged over the same cells with the same weights; an overall mean never does.
+    spec, is_uneven = fit.spec, fit.facts.missing_share or fit.facts.weighted_by_cell
+    return bool(spec.has_effects and fit.n_factors and spec.names and (is_uneven or spec.mean))
+
+
+def log_likelihood(fit: AnyFit) -> float:
+    """The Gaussian one, with variances in inverse proportion to any weights."""
+    facts, nobs = fit.facts, fit.facts.nobs
+    if facts.weighted and facts.log_weights is None:
+        facts = fit.prepared.facts
+    misfit = nobs * (1 + np.log(2 * np.pi * max(fit.ssr, 1e-300) / nobs))
+    return float((facts.log_weights or 0.0) - misfit) / 2
 
 
 def rsquared(fit: AnyFit, within: bool = False) -> float:
@@ -192,6 +218,43 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
         self._warn_of_stand_ins(fit)
         return np.diag(fit.information)
 
+    def own_regressions(self, solution: Solution) -> RowRegression:
+        factors = np.hstack([solution.factors, self.prepared.problem.known_factors])
+        return RowRegression(self.problem.weights, factors, self.problem.patterns)
+
+    def signs(self, final: Solution) -> Signs:
+        found = super().signs(final)
+        if found.autocorrelation <= 0 or not self.n_factors or self.spec.has_feedback:
+            return found
+        known = self.prepared.problem.known_factors
+        strength = weakest_over_persistent_noise(self.at(final), known, self.positions)
+        return replace(found, rivals_factors=strength < RIVALLED)
+
+    @classmethod
+    def compared(cls, fit: Any) -> Any:
+        if fit.options.additive == "joint" or not is_distorted_by_projection(fit):
+            return fit
+        options = replace(fit.options.with_default_solver(), additive="joint", start_params=None)
+        joint, errors = cls(fit.prepared, options.uncorrected()), np.maximum(fit.errors, 1e-300)
+        if not fit.spec.mean:  # there the joint minimum can lie in another valley altogether
+            near = Linearised(joint.problem, fit.uncorrected)
+            if not (
+                np.abs(invert(near.information) @ near.score_sums) > WORTH_COMPARING * errors
+            ).any():
+                return fit
+        params = joint.solve().params[: len(errors)]
+        gaps = np.abs(params - fit.params_uncorrected) / errors
+        if not gaps.max() > FAR_OFF:
+            return fit
+        at = gaps.argmax()
+        message = (
+            "Projecting the additive effects out first puts this fit far off: least squares gives "
+            f"{fit.params_uncorrected[at]:.3g} for {fit.spec.names[at]!r}, and {params[at]:.3g} "
+            f"when they are estimated jointly, {gaps[at]:.1f} standard errors away. Use "
+            'fit(procedure="robust"), or additive="joint".'
+        )
+        return replace(fit, warnings=(*fit.warnings, message))
+
     def _warn_of_stand_ins(self, fit: Linearised) -> None:
         """A regressor that is itself a factor structure can take a factor's place unnoticed."""
         variance = fit.ssr / self.prepared.df_resid
@@ -226,12 +289,11 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
     @classmethod
     def risks(cls, fit: Any) -> dict[str, str]:
         """Where the paper's defaults are known to over-reject: each cause, with its remedy."""
-        spec, facts = fit.spec, fit.facts
-        # Demeaning leaves a factor structure of the same rank only where each unit and each period
-        # is averaged over the same cells with the same weights; an overall mean never does.
-        is_distorted = facts.missing_share or facts.weighted_by_cell or spec.mean
-        projected = fit.options.additive == "project" and spec.has_effects and fit.n_factors
-        if projected and spec.names and (is_distorted or spec.has_feedback):
+        spec = fit.spec
+        misses_feedback = spec.has_effects and fit.n_factors and spec.has_feedback
+        if fit.options.additive == "project" and (
+            misses_feedback or is_distorted_by_projection(fit)
+        ):
             return {"projected effects": 'additive="joint"'}
         return {}
 
@@ -244,12 +306,18 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
         found.statistics["R-squared (within)"] = f"{within:.4f}"
         found.statistics["R-squared (overall)"] = f"{overall:.4f}"
         found.rows.update(rsquared=overall, rsquared_within=within)
+        facts, is_robust = fit.facts, fit.options.procedure == "robust"
+        is_static = is_robust and fit.n_factors and not fit.spec.has_feedback
+        if is_static and (facts.weighted_by_cell or facts.calendar.doubt):
+            need = "one weight for each unit" if facts.weighted_by_cell else "a time_step"
+            remark = f"The estimate is not corrected for serial correlation, which needs {need}."
+            found = replace(found, remarks=(*found.remarks, remark))
         if not (risks := cls.risks(fit)):
             return found
         advice = (
             f"Estimates can be biased, and tests over-reject, with {' and '.join(risks)}: "
             f"compare fit({', '.join(risks.values())})."
         )
-        if fit.options.procedure == "paper":
+        if not is_robust:
             advice += ' For new work use fit(procedure="robust").'
         return replace(found, doubts=(*found.doubts, advice))

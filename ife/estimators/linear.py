@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from ife.errors import OptionError, listing
-from ife.estimators import least_squares
+from ife.estimators import least_squares, whitening
 from ife.estimators.counting import Search
 from ife.estimators.fit import Description, Fit, Tick, no_tick
 from ife.estimators.least_squares import LeastSquaresEstimator, LeastSquaresOptions
@@ -56,6 +56,11 @@ class LinearOptions(LeastSquaresOptions):
 
     def uncorrected(self) -> Self:
         return replace(self, terms=(), feedback="kernel")
+
+    def with_default_solver(self) -> Self:
+        if self.method == "newton":
+            return self
+        return replace(self, method="newton", penalty=None, completion="em")
 
 
 @dataclass(frozen=True)
@@ -257,10 +262,13 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
     @classmethod
     def observed_count(cls, search: Search, options: LinearOptions) -> int:
         # Only the minimum matters here, and the default solver is the one that reaches it.
-        if options.method != "newton":
-            options = replace(options, method="newton", penalty=None, completion="em")
+        options = options.with_default_solver()
         fits = (cls.candidate(search, r, options) for r in range(search.bound + 1))
         return search.minimum(estimator.ssr(solution) for estimator, solution in fits)
+
+    @classmethod
+    def whitened_count(cls, search: Search, options: LinearOptions) -> int:
+        return whitening.count(search, search.largest)
 
     @classmethod
     def corrections(cls, fit: LinearFit) -> list[str]:

@@ -1,5 +1,9 @@
 """Estimators of the number of factors, from an N × T grid that is zero on missing cells."""
 
+import itertools
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize
 
@@ -9,6 +13,9 @@ from ife.solvers.problem import Array
 SHUFFLES = 199
 # A factor has to beat noise by this margin (Dobriban and Owen).
 MARGIN = 1.05
+# For `whitened_count`: a strong factor's gain over the penalty, the most that noise gains over its
+# own mean, and how many weak factors are tried.
+STRONG, NOISE, MOST_WEAK = 0.75, 1.2, 2
 
 
 def default_bound(n_observed: int, n_units: int, n_periods: int) -> int:
@@ -83,11 +90,10 @@ def _noise_edge(variances: Array, n_rows: int) -> float:
     return float(largest * found.fun)
 
 
-def deterministic_analysis(grid: Array, bound: int, lower_edge: bool) -> int:
+def lowered_edge_analysis(grid: Array, bound: int) -> int:
     """Dobriban and Owen (2019): remove components for as long as they exceed the noise's edge.
 
-    With `lower_edge` the edge is computed again from what each removal leaves, as they describe.
-    Without it the edge stays that of the whole grid, which gives the R package's counts.
+    The edge is computed again from what each removal leaves.
     """
     loadings, factors = principal_components(grid, bound)
     explained = (loadings**2).sum(axis=0) * factors**2
@@ -96,16 +102,64 @@ def deterministic_analysis(grid: Array, bound: int, lower_edge: bool) -> int:
         edge = _noise_edge(variances, len(grid)) if variances.any() else np.inf
         if explained[:, count].sum() <= MARGIN**2 * edge:
             return count
-        if lower_edge:
-            variances = np.maximum(variances - explained[:, count], 0.0)
+        variances = np.maximum(variances - explained[:, count], 0.0)
     return bound
+
+
+def deterministic_analysis(values: Array, shape: tuple[int, ...], bound: int) -> int:
+    """Dobriban and Owen's DDPA+: keep a component for as long as it estimates more than it errs."""
+    ratio, values = shape[1] / shape[0], values / (values[0] or 1.0)
+    for count in range(min(bound, len(values) - 1)):
+        top, gaps = values[count], values[count + 1 :] - values[count]
+        if top < 1e-14 or not gaps.all():
+            return count
+        m, m_slope = np.mean(1 / gaps), np.mean(gaps**-2.0)
+        v, v_slope = ratio * m - (1 - ratio) / top, ratio * m_slope + (1 - ratio) / top**2
+        d, d_slope = top * m * v, m * v + top * (m * v_slope + m_slope * v)
+        if not top < 4 * m * v / (d**3 * d_slope**2):
+            return count
+    return min(bound, len(values) - 1)
+
+
+def factor_penalty(n_observed: int, n_units: int, n_periods: int) -> float:
+    """What `ic2` charges for a factor, on the observed cells."""
+    return float((n_units + n_periods) / n_observed * np.log(n_observed / max(n_units, n_periods)))
 
 
 def observed_criterion(ssr: Array, n_observed: int, n_units: int, n_periods: int) -> Array:
     """An information criterion on the observed cells, from the SSR of fits with R = 0, 1, …"""
-    penalty = (n_units + n_periods) / n_observed * np.log(n_observed / max(n_units, n_periods))
+    penalty = factor_penalty(n_observed, n_units, n_periods)
     floored = np.maximum(ssr, 1e-15 * ssr[0] + 1e-300)
     return np.log(floored / n_observed) + np.arange(len(ssr)) * penalty
+
+
+class Gain(NamedTuple):
+    """What a further factor takes off log(SSR / df), over two yardsticks.
+
+    Attributes:
+        over_penalty: Over `factor_penalty`.
+        over_noise: Over what the first factor of pure noise would take off.
+    """
+
+    over_penalty: float
+    over_noise: float
+
+
+def whitened_count(gains: Iterable[Gain], bound: int) -> int:
+    """The strong factors, and weak ones too where nothing but noise is left after them.
+
+    Real panels often have gains that fade slowly and never reach the noise. Those are dependence in
+    the errors, which no number of factors would exhaust.
+    """
+    strong = 0
+    for seen, gain in enumerate(itertools.islice(gains, bound + 1)):
+        if strong == seen and gain.over_penalty > STRONG:
+            strong += 1
+        elif gain.over_noise < NOISE:
+            return seen
+        elif seen >= strong + MOST_WEAK:
+            break
+    return min(strong, bound)
 
 
 def spectral_counts(grid: Array, values: Array, permuted: Array, bound: int) -> dict[str, int]:
@@ -115,5 +169,5 @@ def spectral_counts(grid: Array, values: Array, permuted: Array, bound: int) -> 
         **ratios(values, bound),
         "ed": edge_distribution(values, bound),
         "pa": parallel_analysis(values, permuted, bound),
-        "ddpa": deterministic_analysis(grid, bound, lower_edge=False),
+        "ddpa": deterministic_analysis(values, grid.shape, bound),
     }

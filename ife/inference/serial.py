@@ -6,12 +6,14 @@ residuals' first autocorrelation.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize
 
 from ife.inference.bias import pairs_apart
 from ife.inference.linearised import Linearised
+from ife.solvers.components import orthogonal_to
 from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array
 
@@ -53,6 +55,7 @@ class _Patterns:
         products = weighted.T @ right.reshape(weighted.shape)
         return np.bincount(self.distances.ravel(), products.ravel())
 
+    @cached_property
     def moments(self) -> tuple[Array, Array]:
         """Σ tr(MSMΩ) and Σ tr(MΩ) as polynomials in ρ, where S holds ½ for adjacent periods."""
         earlier, later = pairs_apart(self.positions, 1)
@@ -68,7 +71,7 @@ class _Patterns:
         return products, squares
 
     def rho(self, autocorrelation: float) -> float:
-        products, squares = self.moments()
+        products, squares = self.moments
 
         def excess(rho: float) -> float:
             powers = rho ** np.arange(len(squares))
@@ -86,9 +89,47 @@ def _autocorrelation(residuals: Array, positions: Array) -> float:
     return float(products / np.vdot(residuals, residuals)) if residuals.any() else 0.0
 
 
-def error_autocorrelation(residuals: Array, mask: Array, factors: Array, positions: Array) -> float:
-    """ρ, from residuals that are orthogonal to `factors` within each unit."""
-    return _Patterns(mask, factors, positions).rho(_autocorrelation(residuals, positions))
+def excess_autocorrelation(
+    scores: Array, units: RowRegression, positions: Array
+) -> tuple[float, float]:
+    """The first autocorrelation beyond what the units' own parameters induce; and its z statistic.
+
+    Each unit counts by its observations, whatever its variance.
+    """
+    earlier, later = pairs_apart(positions, 1)
+    weights = units.weights
+    residuals = np.divide(scores, np.sqrt(weights), out=np.zeros_like(scores), where=weights > 0)
+    counts = np.count_nonzero(weights, axis=1)
+    free = np.maximum(counts - units.basis.shape[1], 0)
+    squares = np.einsum("nt,nt->n", residuals, residuals)
+    both = np.sqrt(weights[:, earlier] * weights[:, later])
+    induced = np.einsum("nt,nt->n", units.quadratic_forms(units.inverses, earlier, later), both)
+    products = np.einsum("nt,nt->n", residuals[:, earlier], residuals[:, later])
+    usable = (free > 1) & (squares > 0)
+    by_unit = (products * free)[usable] / squares[usable] + induced[usable]
+    if not by_unit.any():
+        return 0.0, 0.0
+    # With few units their spread is poorly estimated, and that of independent errors is safer.
+    spread = np.sqrt(max(by_unit.var() * len(by_unit), np.count_nonzero(both[usable]) / 2))
+    return float(by_unit.sum() / free[usable].sum()), float(by_unit.sum() / spread)
+
+
+def weakest_over_persistent_noise(fit: Linearised, known_factors: Array, positions: Array) -> float:
+    """What the weakest factor explains, over what the first factor of AR(1) errors would."""
+    mask, (n_units, n_periods) = fit.problem.mask, fit.residuals.shape
+    residuals = fit.residuals * np.sqrt(fit.problem.weights)
+    patterns = _Patterns(mask, np.hstack([fit.solution.factors, known_factors]), positions)
+    rho = patterns.rho(_autocorrelation(residuals, positions))
+    squares = patterns.moments[1]
+    variance = fit.ssr / (squares @ rho ** np.arange(len(squares)))
+    correlations = orthogonal_to(
+        orthogonal_to(rho**patterns.distances, known_factors).T, known_factors
+    )
+    peak = np.linalg.eigvalsh(correlations)[-1]
+    noise = variance * mask.mean() * (np.sqrt(n_units * peak) + np.sqrt(n_periods)) ** 2
+    basis = np.linalg.qr(fit.solution.factors)[0]
+    seen = (fit.component * np.sqrt(fit.problem.weights)) @ basis
+    return float(np.linalg.svd(seen, compute_uv=False)[-1] ** 2 / noise)
 
 
 def serial_bias(fit: Linearised, known_factors: Array, positions: Array) -> SerialBias:

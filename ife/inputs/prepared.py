@@ -30,6 +30,7 @@ class Facts:
         slopes: (T, S). The slope variables, by period.
         total_ss: The outcome's sum of squares about its mean.
         within_ss: The same, after the additive effects.
+        log_weights: The sum of the weights' logarithms; None in results saved in format 1.
     """
 
     nobs: int
@@ -42,6 +43,7 @@ class Facts:
     weighted_by_cell: bool
     total_ss: float
     within_ss: float
+    log_weights: float | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -244,4 +246,5 @@ class Prepared:
             self.problem.weighted,
             float(self._centred_ss[0]),
             float(self.variation[0]),
+            0.0 if sample.weights is None else float(np.log(sample.weights).sum()),
         )

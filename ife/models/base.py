@@ -38,7 +38,7 @@ class PanelModel(Model):
 
     Attributes:
         formula: The formula, also where the model was built from arrays.
-        n_factors: R, or "auto".
+        n_factors: R, "auto", or the name of a criterion.
     """
 
     _estimator: ClassVar[type[Estimator]]
@@ -254,19 +254,21 @@ class FactorModel(PanelModel):
         return self._estimator.with_procedure(self.prepared, arguments)
 
     def _estimate(self, options: Any, tick: Tick) -> AnyFit:
-        if isinstance(self.n_factors, str):
-            return selection.fit_with_chosen_factors(self._estimator, self.prepared, options, tick)
-        return super()._estimate(options, tick)
+        estimator, count = self._estimator, self.n_factors
+        if not isinstance(count, str):
+            return estimator.compared(estimator.fit(self.prepared, options, tick))
+        fit = selection.fit_with_chosen_factors(estimator, self.prepared, options, count, tick)
+        return estimator.compared(selection.with_spare_factor(fit, tick))
 
     def select_factors(
         self, max_factors: int | None = None, *, ic_observed: bool = True, **options: Any
     ) -> FactorSelection:
-        """Estimate the number of factors by thirteen criteria, on one common sample.
+        """Estimate the number of factors by fourteen criteria, on one common sample.
 
         Args:
             max_factors: The upper bound, at which β is estimated. By default
                 ⌈12 (min(N̄, T̄) / 100)^¼⌉, or as many as the panel can carry.
-            ic_observed: False skips that criterion, which takes one fit for each count.
+            ic_observed: False skips it and `ic_whitened`, which take a fit for each count.
             **options: As for `fit`.
 
         Examples:

@@ -11,6 +11,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ife.analysis import describe, effects, hypotheses
 from ife.analysis.frames import bounds, coefficient_frame
+from ife.analysis.notes import doubts
 from ife.errors import OptionError
 from ife.estimators.fit import AnyFit
 from ife.inputs.prepared import Prepared
@@ -158,9 +159,14 @@ class Results(LikelihoodModelResults):
             name: self.wald_test(restriction, scalar=scalar)
             for name, restriction in [*matrices.items(), *(extra_constraints or ())]
         }
-        rows = [(test.statistic, test.pvalue * 1.0, int(test.df_denom)) for test in tests.values()]
-        table = pd.DataFrame(rows, list(tests), ["statistic", "pvalue", "df_constraint"])
-        return WaldTestResults(None, "chi2", None, table=table)
+        counts = [int(test.df_num if self.use_t else test.df_denom) for test in tests.values()]
+        rows = [(test.statistic, test.pvalue * 1.0) for test in tests.values()]
+        table = pd.DataFrame(rows, list(tests), ["statistic", "pvalue"]).assign(
+            df_constraint=counts
+        )
+        if self.use_t:
+            table["df_denom"] = self.df_resid_inference
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise OptionError(
@@ -183,6 +189,11 @@ class Results(LikelihoodModelResults):
         return effects.delta_method(self._fit, func, alpha)
 
     # Reports
+
+    @property
+    def notes(self) -> list[str]:
+        """The summary's doubts, each with its remedy. A sound fit has none."""
+        return doubts(self._fit)
 
     def summary(
         self,

@@ -1,13 +1,13 @@
 """Linear regression with interactive fixed effects."""
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import pandas as pd
 
 from ife.analysis import diagnostics
-from ife.estimators.least_squares import Additive, Serial, Xi, rsquared
+from ife.analysis.weak_factors import weak_factor_intervals
+from ife.estimators.least_squares import Additive, Serial, Xi, log_likelihood, rsquared
 from ife.estimators.linear import (
     Completion,
     Curvature,
@@ -33,8 +33,8 @@ class LeastSquaresResults(PanelResults):
 
     @property
     def llf(self) -> float:
-        """The Gaussian log-likelihood, with any weights applied to the residuals alone."""
-        return -self.nobs / 2 * (1 + math.log(2 * math.pi * max(self.ssr, 1e-300) / self.nobs))
+        """The Gaussian log-likelihood. Weights are inverse variances, as in statsmodels' WLS."""
+        return log_likelihood(self._fit)
 
     @property
     def rsquared(self) -> float:
@@ -61,6 +61,22 @@ class IFEResults(LeastSquaresResults):
     def has_root(self) -> bool:
         """False where the implied feedback correction has no root, and takes the closest point."""
         return self._fit.extras.has_root
+
+    def weak_factor_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals that hold even if some of the R factors are too weak to be estimated.
+
+        There is a row for each term and each number of weak factors, from 0 to R. The estimator is
+        Armstrong, Weidner and Zeleneev's, and is clustered where the fit is. On an unbalanced panel
+        it is our own, unproved extension. Lags of the outcome are refused.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.simulation.Static(60, 30).draw()
+            >>> res = ife.IFE.from_formula("y ~ x | unit + period | factors(2)", data).fit()
+            >>> list(res.weak_factor_intervals().loc["x"].index)
+            [0, 1, 2]
+        """
+        return weak_factor_intervals(self._fit, alpha)
 
     def diagnostics(self, seed: int = 0, reps: int = 99) -> pd.DataFrame:
         """Tests of cross-sectional dependence, of serial correlation, and of additive effects.

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from ife.analysis import describe, effects, prediction, resampling, sensitivity
+from ife.analysis.placebo import Placebo, placebo
 from ife.analysis.resampling import Bootstrap, Jackknife
 from ife.errors import DataError
 from ife.estimators.factor import FactorFit
@@ -241,6 +242,7 @@ class PanelResults(Results):
     ) -> Bootstrap:
         """Fit again on `reps` panels of units drawn with replacement, correction included.
 
+        Where the fit's clusters hold whole units, clusters are drawn.
         The draws depend on `seed` alone, whatever `n_jobs` and the joblib backend.
 
         Examples:
@@ -252,6 +254,32 @@ class PanelResults(Results):
             (19, 3)
         """
         return resampling.bootstrap(self._fit, reps, seed, n_jobs, progress)
+
+    def placebo(
+        self,
+        name: str,
+        reps: int = 200,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        alpha: float = 0.05,
+    ) -> Placebo:
+        """Deal a regressor's paths out to other units, and repeat the whole procedure.
+
+        `size` is how often such a placebo is significant, and `pvalue` ranks the actual statistic
+        among theirs. That p-value assumes that any unit could as well have had any path. Clusters
+        are dealt whole, and every column built from the regressor goes with it. Where a donor was
+        not observed, its last value stands in, or else its first.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.datasets.simulate_panel()
+            >>> formula = "y ~ D + L(y,1:2) | country + year | factors(1)"
+            >>> res = ife.IFE.from_formula(formula, data).fit(procedure="robust")
+            >>> res.placebo("D", reps=19).pvalue
+            0.05
+        """
+        return placebo(self._fit, name, reps, seed, alpha, n_jobs, progress)
 
     def jackknife(
         self, splits: int = 10, seed: int = 0, n_jobs: int | None = None, progress: bool = True

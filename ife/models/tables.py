@@ -25,6 +25,16 @@ def _one_per_column(option: str, values: Any, count: int) -> list[str]:
     return [str(value or "") for value in values]
 
 
+def _doubts(rows: Mapping[str, Sequence[Any]], headings: list[str]) -> list[str]:
+    """Each of the fits' notes once, after the columns that have it."""
+    columns: dict[str, list[str]] = {}
+    for panel, items in rows.items():
+        for heading, item in zip(headings, items, strict=True):
+            for doubt in getattr(item, "notes", ()):
+                columns.setdefault(doubt, []).append(f"{panel} {heading}".strip())
+    return [f"{', '.join(names)}: {doubt}" for doubt, names in columns.items()]
+
+
 def table(
     results: Any,
     *,
@@ -82,12 +92,11 @@ def table(
             "Call fit() first, or quote it as {name: (estimate, standard error)}."
         )
 
-    panels = {
-        str(name): [
-            as_column(item) for item in (items if isinstance(items, list | tuple) else [items])
-        ]
+    rows = {
+        str(name): items if isinstance(items, list | tuple) else [items]
         for name, items in listed.items()
     }
+    panels = {name: [as_column(item) for item in items] for name, items in rows.items()}
     widths = {len(panel) for panel in panels.values()}
     if len(widths) != 1 or 0 in widths:
         raise OptionError("Every panel needs the same number of columns; use None for a gap.")
@@ -113,9 +122,10 @@ def table(
         f"long_run({name})": f"Long-run effect of {(labels or {}).get(name, name)}"
         for name in long_runs
     }
+    headings = _one_per_column("columns", columns or [f"({j + 1})" for j in range(width)], width)
     return ResultsTable(
         panels=panels,
-        headings=_one_per_column("columns", columns or [f"({j + 1})" for j in range(width)], width),
+        headings=headings,
         groups=_one_per_column("groups", groups or [""] * width, width),
         rows=list(dict.fromkeys([*exact(order or ()), *shown, *derived])),
         facts=list(stats),
@@ -124,6 +134,7 @@ def table(
         stars=levels,
         intervals=intervals,
         title=title,
+        doubts=_doubts(rows, headings),
         notes=[
             *footnotes(fits, levels, intervals, alpha),
             *([notes] if isinstance(notes, str) else notes),

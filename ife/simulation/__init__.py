@@ -10,6 +10,7 @@ from ife.simulation.designs import (
     Static,
 )
 from ife.simulation.runner import run
+from ife.simulation.strained import Persistent, PlaceboLaws
 from ife.simulation.studies import run_cells, study
 
 __all__ = [
@@ -17,6 +18,8 @@ __all__ = [
     "Cell",
     "Instrumented",
     "Nonlinear",
+    "Persistent",
+    "PlaceboLaws",
     "PureFactors",
     "SelectedStatic",
     "Static",

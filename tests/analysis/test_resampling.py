@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,3 +79,24 @@ def test_jackknife_removes_the_nickell_bias_of_an_unbalanced_panel():
     found = fit("y ~ lag1 | unit + period", design.draw()).jackknife(1)
     assert found.params_uncorrected["lag1"] < 0.245
     assert found.params["lag1"] == pytest.approx(0.3, abs=0.015)
+
+
+def test_bootstrap_draws_the_fit_s_clusters():
+    rng = np.random.default_rng(0)
+    data = ife.simulation.Persistent(60, 24, 0, missing=0, clusters=(3,) * 20).draw()
+    policy, shock = rng.normal(size=(2, 20, 24))[:, data["cluster"], data["period"] - 1]
+    data = data.assign(policy=policy, y=2 * shock + rng.normal(size=len(data)))
+    formula, options = "y ~ policy | unit + period", {"groups": "cluster"}
+    found = fit(formula, data, cov_type="cluster", cov_kwds=options)
+    draws = found.bootstrap(199)
+    assert draws.bse.item() == pytest.approx(found.bse.item(), rel=0.15)
+    assert found.bse.item() > 1.4 * fit(formula, data).bse.item() and "20 clusters" in str(draws)
+    with pytest.warns(ife.IFEWarning, match="ignores dependence within 'period'"):
+        found.get_robustcov_results("cluster", groups="period").bootstrap(3)
+
+
+def test_absurd_counts_are_refused_at_once():
+    found = fit("y ~ x1 + L(y) | unit + period", reference("dynamic"))
+    for call in (found.bootstrap, found.jackknife, partial(found.impulse_response, "x1")):
+        with pytest.raises(ife.IFEError, match="too large"):
+            call(10**9)

@@ -1,10 +1,12 @@
 """Choosing the number of factors."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import assert_same_fit, fit, model
 
 import ife
+from ife.inference.factor_counts import Gain, whitened_count
 
 
 def test_automatic_number_of_factors():
@@ -34,3 +36,59 @@ def test_automatic_count_on_a_small_panel_does_not_run_to_the_bound(seed):
     design = ife.simulation.Static(40, 12, 0.2)
     results = design.model(design.draw(seed), design.formula.replace("(2)", "(auto)")).fit()
     assert results.n_factors in (1, 2)
+
+
+@pytest.mark.parametrize("truth", range(4))
+def test_persistent_errors_are_not_counted_as_factors(truth):
+    design = ife.simulation.Persistent(50, 25, truth, 0.9)
+    formula = "y ~ x | unit + period | factors(auto)"
+    assert fit(formula, design.draw(), procedure="robust").n_factors == truth
+
+
+@pytest.mark.filterwarnings("ignore:ic_observed chose its upper bound")
+def test_any_criterion_can_be_named():
+    data = ife.simulation.Persistent(50, 25, 1, 0.9, missing=0).draw()
+    counts = model("y ~ x | unit + period", data).select_factors().counts
+    assert counts["ic_observed"] > counts["ic_whitened"] == 1
+    for name in ("er", "ic_observed", "ic_whitened"):
+        found = fit(f"y ~ x | unit + period | factors({name})", data)
+        assert found.n_factors == counts[name] and f"chosen by {name}" in str(found.summary())
+
+
+@pytest.mark.parametrize(
+    ("gains", "count"),
+    [
+        ([0.9], 0),
+        ([5, 4, 1], 2),
+        ([5, 1.5, 1], 2),  # a weak factor, and then noise
+        ([5, 2, 2, 2, 1], 1),  # gains that fade too slowly
+        ([2, 5, 2, 2], 0),
+        ([9] * 9, 4),
+    ],
+)
+def test_the_whitened_rule(gains, count):
+    assert whitened_count((Gain(gain / 4, gain) for gain in gains), 4) == count
+
+
+@pytest.mark.filterwarnings("ignore:Projecting the additive")
+def test_a_short_panel_keeps_its_degrees_of_freedom(third_party):
+    formula = "log(Emp) ~ L(log(Emp),1:2) + log(Wage) + log(Capital) | Firm + Year | factors(auto)"
+    built = ife.IFE.from_formula(formula, pd.read_csv(third_party("EmplUK.csv")))
+    with pytest.warns(ife.IFEWarning, match="upper bound"):
+        found = built.fit()
+    assert found.df_resid >= found.nobs / 2 and "upper bound" in str(found.summary())
+
+
+@pytest.mark.parametrize(
+    ("name", "formula"),
+    [
+        ("house", "log(price) ~ log(income) | state + year"),
+        ("rd", "lny ~ lnl + lnk + lnrd | id + year"),
+        ("produc", "log(gsp) ~ log(pcap) + log(pc) + log(emp) + unemp | state + year"),
+        ("turnout", "y ~ D + x1 + x2 | unit + period"),
+    ],
+)
+def test_the_count_is_interior_on_real_panels(third_party, name, formula):
+    data = pd.read_csv(third_party(f"{name}.csv"))
+    found = ife.IFE.from_formula(f"{formula} | factors(auto)", data).fit(procedure="robust")
+    assert 1 <= found.n_factors <= 3 and "upper bound" not in str(found.summary())

@@ -1,0 +1,129 @@
+"""The notes under a summary: what was done, and what the data give reason to doubt."""
+
+import re
+
+import numpy as np
+
+from ife.analysis.effects import NO_LONG_RUN, is_explosive
+from ife.errors import listing
+from ife.estimators.fit import AnyFit
+from ife.formula.syntax import _alias_names as alias_names
+from ife.formula.syntax import readable, split
+from ife.solvers.newton import STILL_GROWING
+
+# Where τ was not followed down, imputed cells this much larger than observed ones are suspect.
+LARGE_IMPUTED = 3.0
+# An estimate has moved when it moves by this many standard errors.
+SEVERAL = 3.0
+# A panel is short where units' or periods' own parameters take this share of their observations.
+CROWDED = 0.18
+
+
+def remarks(fit: AnyFit) -> list[str]:
+    """What was done."""
+    lines = []
+    if fit.facts.dropped:
+        counts = "; ".join(f"{why}: {count:,}" for why, count in fit.facts.dropped.items())
+        lines.append(f"Rows left out. {counts[0].upper()}{counts[1:]}.")
+    lines += fit.spec.removals_in_words()
+    if fit.selection:
+        lines.append(f"The number of factors was chosen by {fit.selection}.")
+    return [*lines, *fit.description.remarks]
+
+
+def _imputed(fit: AnyFit) -> str:
+    growth = fit.uncorrected.imputed_growth
+    if growth > STILL_GROWING or (growth == 1 and fit.imputed_ratio > LARGE_IMPUTED):
+        return (
+            "The factors are poorly pinned down on the missing cells, where the fitted factor "
+            f"structure is {fit.imputed_ratio:,.1f} times its size on observed cells. Do not "
+            "rely on imputed values."
+        )
+    return ""
+
+
+def _unstable(fit: AnyFit) -> str:
+    return NO_LONG_RUN if is_explosive(fit.spec, fit.params) else ""
+
+
+def _serial(fit: AnyFit) -> str:
+    if not (autocorrelation := fit.signs.autocorrelation):
+        return ""
+    found = f"The residuals are serially correlated ({autocorrelation:.2f} at one period)"
+    if any(column.feedback == "outcome" for column in fit.spec.regressors):
+        return f"{found}, which biases a model with lags of the outcome. Add further lags."
+    if fit.covariance.allows_serial:
+        return ""
+    return (
+        f"{found}, and this covariance ignores that, so the standard errors can be far too small. "
+        'Use fit(procedure="robust") with its own covariance, which is cov_type="cluster".'
+    )
+
+
+def dynamic_formula(formula: str) -> str:
+    """The formula with a lag of the outcome, and of each regressor that is a plain term."""
+    text, aliases = alias_names(formula, ())
+    outcome, right = split(text, "~")
+    regressors, *rest = split(right, "|")
+    terms = [term for term in split(regressors, "+") if term != "0"]
+    plain = [t for t in terms if re.fullmatch(r"(?!L\(|C\()[^\W\d][\w.]*(\([^,]*\))?", t)]
+    lags = [f"L({term.strip('{}')})" for term in [*plain, outcome]]
+    return readable(" | ".join([f"{outcome} ~ {' + '.join([*terms, *lags])}", *rest]), aliases)
+
+
+def _rivalled(fit: AnyFit) -> str:
+    if not fit.signs.rivals_factors:
+        return ""
+    return (
+        "The errors are persistent enough to rival the weakest factor, so the factors may be "
+        "fitting them, and the estimates be biased. Compare the dynamic model "
+        f'`{dynamic_formula(fit.spec.formula)}`, with procedure="robust".'
+    )
+
+
+def _largest_move(fit: AnyFit, other: np.ndarray) -> tuple[int, float]:
+    """The coefficient that is furthest from `other`, and by how many standard errors."""
+    moves = np.divide(
+        np.abs(fit.params - other), fit.errors, out=np.zeros(len(other)), where=fit.errors > 0
+    )
+    return (int(moves.argmax()), float(moves.max())) if len(moves) else (0, 0.0)
+
+
+def _too_short(fit: AnyFit) -> str:
+    (n_units, n_periods), spec = fit.facts.shape, fit.spec
+    at, move = _largest_move(fit, fit.params_uncorrected)
+    for size, own, what in (
+        (n_units, fit.n_factors + spec.n_unit_effects, "periods for each unit"),
+        (n_periods, fit.n_factors + spec.period_effects, "units in each period"),
+    ):
+        if move > SEVERAL and size * own >= CROWDED * fit.facts.nobs:
+            return (
+                f"The panel is too short for its bias correction, with {fit.facts.nobs / size:.1f} "
+                f"{what} and {own} parameters. It moves {spec.names[at]!r} from "
+                f"{fit.params_uncorrected[at]:.3g} to {fit.params[at]:.3g}, by {move:.1f} standard "
+                "errors, and much bias may remain. Use fewer factors, or an estimator for short "
+                "panels such as Arellano and Bond's."
+            )
+    return ""
+
+
+def _one_more_factor(fit: AnyFit) -> str:
+    if (other := fit.signs.with_spare_factor) is None:
+        return ""
+    at, move = _largest_move(fit, other)
+    if not move > SEVERAL:
+        return ""
+    return (
+        f"With one more factor, {listing([fit.spec.names[at]])} moves from {fit.params[at]:.3g} to "
+        f"{other[at]:.3g}, by {move:.1f} standard errors. The estimate depends on R: report "
+        "factor_sensitivity()."
+    )
+
+
+def doubts(fit: AnyFit) -> list[str]:
+    """What calls for care."""
+    own = fit.description
+    lines = [_imputed(fit), _unstable(fit), *fit.limits, *fit.warnings, *fit.covariance.warnings]
+    lines += [*own.warnings, *fit.covariance.doubts]
+    lines += [note(fit) for note in (_serial, _rivalled, _too_short, _one_more_factor)]
+    return [line for line in [*lines, *own.doubts] if line]

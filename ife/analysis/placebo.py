@@ -1,0 +1,183 @@
+"""The same procedure on placebo regressors: each unit is dealt another's path."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ife import runtime
+from ife.analysis.frames import check_alpha, coefficient_frame
+from ife.analysis.hypotheses import find_name
+from ife.analysis.resampling import attempt, count_failures
+from ife.analysis.selection import fit_with_chosen_factors
+from ife.errors import DataError, FormulaError
+from ife.estimators.covariances import unit_clusters
+from ife.estimators.factor import FactorEstimator, FactorFit
+from ife.estimators.options import FactorOptions
+from ife.inputs.arguments import MOST_REPEATS, read_seed, whole_number
+from ife.inputs.prepared import Prepared
+from ife.inputs.specification import Specification
+from ife.panel.sample import Sample
+from ife.report.layout import Displayed, Layout, from_frame
+from ife.report.placebo_plot import placebos
+from ife.solvers.problem import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False)
+class Placebo(Displayed):
+    """How the procedure behaves on regressors that are known to have no effect.
+
+    Attributes:
+        statistic: The actual estimate over its standard error.
+        draws: Each placebo's `estimate`, `std_err`, `z`, `p_value` and interval.
+        failed: How many draws failed, by reason.
+        dealt: Among what the paths were dealt, in words.
+    """
+
+    name: str
+    statistic: float
+    alpha: float
+    draws: pd.DataFrame
+    failed: pd.Series
+    dealt: str
+
+    @property
+    def size(self) -> float:
+        """The share of placebos that are significant at `alpha`. It should be near `alpha`."""
+        return float((self.draws["p_value"] < self.alpha).mean())
+
+    @property
+    def pvalue(self) -> float:
+        """The randomisation p-value for no effect on any unit, from the size of the statistic."""
+        larger = (self.draws["z"].abs() >= abs(self.statistic) * (1 - 1e-6)).sum()
+        return float((larger + 1) / (len(self.draws) + 1))
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The placebos' statistics, beside the normal law and the actual one."""
+        return placebos(self.draws["z"], self.statistic, self.name, ax)
+
+    def layout(self) -> Layout:
+        error = np.sqrt(self.alpha * (1 - self.alpha) / len(self.draws))
+        figures = {"statistic": self.statistic, "p_value": self.pvalue, "size": self.size}
+        notes = [
+            f"{len(self.draws):,} draws among {self.dealt}; {self.failed.sum():,} more failed. A "
+            f"sound test has a size of {self.alpha:g}, give or take {2 * error:.3f}.",
+            "The p-value assumes that any of them could as well have had any of the paths. "
+            "Placebos are unrelated to the factors, so the size says nothing of confounding.",
+        ]
+        return from_frame(pd.DataFrame(figures, [self.name]), "Placebo regressors", notes, 3)
+
+
+def _moving(spec: Specification, at: int) -> list[int]:
+    """The columns that go with one: all that read its data, and an endogenous one's instruments."""
+    named = spec.columns[at]
+    if named.feedback == "outcome":
+        raise FormulaError(
+            f"{named.name!r} is built from the outcome, so it cannot be dealt to other units. Name "
+            "another regressor."
+        )
+    data = set(named.reads) - {spec.unit, spec.time}
+    return [
+        position
+        for position, column in enumerate(spec.columns)
+        if column.source == named.source
+        or (data and data <= set(column.reads) and column.feedback != "outcome")
+        or (named.role, column.role) == ("endogenous", "instrument")
+    ]
+
+
+def _nearest_periods(sample: Sample) -> Array:
+    """For each cell, the unit's last observed period until then, or else its first."""
+    seen = np.maximum.accumulate(np.where(sample.mask, np.arange(sample.shape[1]), -1), axis=1)
+    return np.where(seen < 0, sample.mask.argmax(axis=1)[:, None], seen)
+
+
+def deal(clusters: Array, rng: np.random.Generator) -> Array:
+    """Each unit's donor: the unit of the same rank in the cluster that its own is dealt."""
+    sizes, order = np.bincount(clusters), np.argsort(clusters, kind="stable")
+    firsts = sizes.cumsum() - sizes
+    ranks = np.argsort(order) - firsts[clusters]
+    donors = rng.permutation(len(sizes))[clusters]
+    return order[firsts[donors] + ranks % sizes[donors]]
+
+
+@dataclass(frozen=True)
+class _Job:
+    estimator: type[FactorEstimator]
+    spec: Specification
+    sample: Sample
+    options: FactorOptions
+    criterion: str
+    clusters: Array
+    at: int
+    alpha: float
+    seed: int
+
+    def refit(self, sample: Sample) -> Array | str:
+        prepared, name = Prepared(self.spec, sample), self.spec.names[self.at]
+        if self.criterion:
+            fit = fit_with_chosen_factors(self.estimator, prepared, self.options, self.criterion)
+        else:
+            fit = self.estimator.fit(prepared, self.options)
+        if name not in fit.spec.names:
+            return "the placebo has no variation"
+        if fit.limits:
+            return "the solver did not converge"
+        return coefficient_frame(fit, self.alpha).loc[name].to_numpy()
+
+
+def _draw(job: _Job, number: int) -> Array | str:
+    sample, moving = job.sample, np.add(_moving(job.spec, job.at), 1)
+    donors = deal(job.clusters, np.random.default_rng([job.seed, number]))[sample.units]
+    taken = sample.observations()[donors, _nearest_periods(sample)[donors, sample.periods]]
+    values = sample.values.copy()
+    values[moving] = values[moving][:, taken]
+    with runtime.ignoring():
+        return attempt(job.refit, replace(sample, values=values))
+
+
+def placebo(
+    fit: FactorFit,
+    name: str,
+    reps: int,
+    seed: int,
+    alpha: float,
+    n_jobs: int | None,
+    progress: bool,
+) -> Placebo:
+    check_alpha(alpha)
+    at, sample = find_name(name, fit.spec.names), replace(fit.prepared.sample, dropped={})
+    _moving(fit.spec, at)
+    clusters = unit_clusters(sample, fit.options.covariance)
+    clusters = np.arange(sample.shape[0]) if clusters is None else clusters
+    job = _Job(
+        fit.estimator,
+        replace(fit.spec, n_factors=0) if fit.criterion else fit.spec,
+        sample,
+        replace(fit.options, start_params=None),
+        fit.criterion,
+        clusters,
+        at,
+        alpha,
+        read_seed(seed),
+    )
+    tasks = range(whole_number("reps", reps, 2, MOST_REPEATS))
+    outcomes = list(runtime.run_tasks(partial(_draw, job), tasks, n_jobs, progress, "Placebos"))
+    failed = count_failures(outcomes, "draws")
+    rows = {number: row for number, row in enumerate(outcomes) if not isinstance(row, str)}
+    if len(rows) < 2:
+        raise DataError(f"The placebo draws failed: {failed.idxmax()}. Simplify the model.")
+    actual, count = coefficient_frame(fit, alpha), clusters.max() + 1
+    draws = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="draw"), actual.columns)
+    if not np.ptp(draws["estimate"]) > 1e-6 * fit.errors[at]:
+        raise DataError(
+            f"Every unit has the same path of {name!r}, so dealing them out changes nothing. Name "
+            "a regressor that differs between units."
+        )
+    dealt = f"{count:,} {'units' if count == sample.shape[0] else 'clusters'}"
+    return Placebo(actual.index[at], float(actual["z"].iloc[at]), alpha, draws, failed, dealt)
