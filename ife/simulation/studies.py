@@ -9,13 +9,15 @@ import pandas as pd
 from ife import runtime
 from ife.errors import OptionError, suggest
 from ife.simulation.cell import Cell
-from ife.simulation.experiments import options, paper, robust
+from ife.simulation.experiments import cross_checks, options, paper, robust, treatment
 from ife.simulation.runner import run
 
 STUDIES: dict[str, Callable[..., Iterable[Cell]]] = {
     **paper.STUDIES,
     **options.STUDIES,
     **robust.STUDIES,
+    **treatment.STUDIES,
+    **cross_checks.STUDIES,
 }
 
 
