@@ -1,7 +1,8 @@
 """Speed and memory against their targets: `python tests/benchmarks/run.py [speed] [scale] …`.
 
-A time is that of the whole call, `from_formula(…).fit()`, on one BLAS thread. It is given in units
-of one SVD of the N × T grid, timed in the same run, so that it carries over between machines.
+A time is the CPU time of the whole call, `from_formula(…).fit()`, on one BLAS thread. It is given
+in units of one SVD of the N × T grid, timed in the same run, so that it carries over to other
+machines.
 """
 
 import argparse
@@ -29,13 +30,13 @@ NAMES = {"unit": "unit", "time": "period"}
 PATIENCE = 20
 
 
-def seconds(work, budget=2.0, least=3):
+def seconds(work, budget=2.0, least=3, clock=time.process_time):
     """The median of as many runs as fit in the budget."""
     times = []
     while len(times) < least or (sum(times) < budget and len(times) < 100):
-        started = time.perf_counter()
+        started = clock()
         work()
-        times.append(time.perf_counter() - started)
+        times.append(clock() - started)
     return float(np.median(times))
 
 
@@ -204,7 +205,7 @@ def threads():
         row = {"case": name, "rows": len(data)}
         for count in (1, os.cpu_count()):
             with threadpool_limits(count):
-                row[f"{count} thread s"] = seconds(fitting(formula, data, names))
+                row[f"{count} thread s"] = seconds(fitting(formula, data, names), clock=time.time)
         yield row
     ife.runtime.SINGLE_THREAD_CELLS = rule
 
