@@ -140,13 +140,17 @@ def _groups(fit: CounterfactualFit, column: Any, table: Table) -> tuple[Array, p
     if isinstance(column, str):
         if column in (spec.unit, spec.time):
             return units if column == spec.unit else periods
+        if column == "event_time" and column not in table:
+            spells.calendar.require("Event time")
+            codes, times = codes_of(spells.event_times()[sample.rows])
+            return codes, pd.Index(times, name=column)
         if column not in table:
             cohorts = spells.cohorts()[sample.rows], spells.calendar.labels.rename("cohort")
             own = {"cohort": cohorts, "unit": units, "period": periods, "time": periods}
             if column not in own:
                 raise OptionError(
                     f"There is no column {column!r} to group by; after loading, pass its values. "
-                    f"{suggest(column, [*table, *own])}"
+                    f"{suggest(column, [*table, *own, 'event_time'])}"
                 )
             return own[column]
     codes, labels = factorize(table.resolve(column, "column"))
@@ -154,29 +158,45 @@ def _groups(fit: CounterfactualFit, column: Any, table: Table) -> tuple[Array, p
     return codes[sample.rows], labels.rename(name)
 
 
+def _treated_groups(
+    fit: CounterfactualFit, columns: Any, table: Table, treated: Array
+) -> tuple[Array, pd.Index]:
+    """A code for each treated row, and −1 for the others; and the labels that occur."""
+    are_names = isinstance(columns, list | tuple) and 0 < len(columns) != table.n_rows
+    are_names = are_names and all(isinstance(column, str) for column in columns)
+    groupings = [_groups(fit, column, table) for column in (columns if are_names else [columns])]
+    # Rows without a label form a group of their own, which comes last.
+    keys = np.array([codes[treated] % (len(labels) + 1) for codes, labels in groupings])
+    used, inverse = np.unique(keys, axis=1, return_inverse=True)
+    levels = []
+    for positions, (_, labels) in zip(used, groupings, strict=True):
+        if positions.max() == len(labels):
+            labels = pd.Index([*labels, None], dtype=object, name=labels.name)
+        levels.append(labels[positions])
+    codes = np.full(len(treated), -1)
+    codes[treated] = inverse.ravel()
+    return codes, pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
+
+
 def att_by(
     fit: CounterfactualFit, column: Any, table: Table, alpha: float, cov_type: Any
 ) -> pd.DataFrame:
     check_alpha(alpha)
-    codes, labels = _groups(fit, column, table)
     with runtime.blas_threads(fit.prepared.sample.mask.size):
         panel, imputation = reopen(fit)
-        codes, used = codes_of(np.where(panel.treated, codes % (len(labels) + 1), np.nan))
-        # Rows without a label form a group of their own, which comes last.
-        if used[-1] == len(labels):
-            labels = pd.Index([*labels, None], dtype=object, name=labels.name)
-        pairs = np.unique((panel.clusters[panel.sample.units] * len(used) + codes)[panel.treated])
+        codes, labels = _treated_groups(fit, column, table, panel.treated)
+        pairs = np.unique((panel.clusters[panel.sample.units] * len(labels) + codes)[panel.treated])
         kind = fit.options.covariance.kind
         if cov_type is not None:
             asked = one_of("cov_type", cov_type, TreatmentCovType)
             kind, cautions = counterfactual.choose_inference(panel, asked)
             for message in cautions:
                 warn(message)
-        elif len(pairs) == len(used) and kind in ("bootstrap", "jackknife"):
+        elif len(pairs) == len(labels) and kind in ("bootstrap", "jackknife"):
             simulated = counterfactual.for_few(panel)
             kind = kind if counterfactual.cannot_simulate(panel, simulated) else simulated
         found = panel.averages(imputation, panel.plan(imputation, kind), [codes])[0]
-    frame = _frame(_warned(found), labels[used], alpha)
+    frame = _frame(_warned(found), labels, alpha)
     frame.attrs["cov_type"] = kind
     return frame
 

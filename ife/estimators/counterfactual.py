@@ -46,6 +46,7 @@ NOISIER = 1.5
 EXPECTED = ("missing value", "missing lag or value", "infinite value", "zero weight")
 LOST = "treated rows cannot be imputed"
 NAMES = {"parametric": "parametric bootstrap", "placebo": "placebo bootstrap", "none": "none"}
+IN_TABLES = {"ife": "IFECT", "synthetic": "synthetic", "matrix-completion": "completion"}
 
 
 @dataclass(frozen=True)
@@ -359,8 +360,8 @@ class CounterfactualEstimator(Estimator):
     def describe(cls, fit: CounterfactualFit) -> Description:
         extras, options, name = fit.extras, fit.options, fit.spec.names[0]
         remarks = [f"{name} is the average effect on the treated, over their treated rows."]
-        if lost := sum(extras.not_imputed.values()):
-            remarks.append(f"{lost:,} of the rows left out are treated; see not_imputed.")
+        if lost := sum(n for why, n in extras.not_imputed.items() if why in EXPECTED):
+            remarks.append(f"{lost:,} treated rows lack data or weight; see not_imputed.")
         if options.method == "matrix-completion":
             how = f", chosen by {extras.validation.rule}" if extras.validation else ""
             remarks.append(
@@ -389,6 +390,10 @@ class CounterfactualEstimator(Estimator):
                 "Treated rows": f"{extras.n_treated_cells}",
                 "Never treated": f"{extras.n_controls}",
             },
-            {"n_factors": fit.n_factors, "method": options.method},
+            # A table's default rows must tell this column from a regression on the dummy.
+            {
+                "n_factors": f"{fit.n_factors}, {IN_TABLES[options.method]}",
+                "method": options.method,
+            },
             tuple(remarks),
         )

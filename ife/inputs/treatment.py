@@ -105,11 +105,16 @@ def _is_first(spec: Specification, name: str) -> bool:
 def check_treated_sample(spec: Specification, sample: Sample, table: Table, name: str) -> None:
     if not _is_first(spec, name):
         raise FormulaError(f"The formula removes the treatment {name!r}. Leave it unmentioned.")
-    if lags := [column.name for column in spec.columns if column.feedback]:
+    if isinstance(spec.n_factors, str) and spec.n_factors != "auto":
         raise FormulaError(
-            f"{listing(lags)} holds the outcome's past, which the treatment has already changed, "
-            "so the counterfactual would hold part of the effect. Drop it; for a dynamic model "
-            "use IFE, with the treatment as a regressor."
+            f"factors({spec.n_factors}) is a count for IFE. IFECT chooses R by how well untreated "
+            "cells are predicted: write factors(auto), or a number."
+        )
+    if lags := [column.name for column in spec.columns[1:] if column.feedback]:
+        raise FormulaError(
+            f"{listing(lags)} holds the outcome's past or future, which the treatment changes, so "
+            "the counterfactual would hold part of the effect. Drop it; for a dynamic model use "
+            "IFE, with the treatment as a regressor."
         )
     unknown = table[name].isna() & table[spec.unit].notna() & table[spec.time].notna()
     unknown = np.array(unknown & table[spec.outcome].notna() if spec.outcome in table else unknown)

@@ -125,8 +125,7 @@ class IFECTResults(Results):
 
         Examples:
             >>> import ife
-            >>> from ife.datasets.treated import simulate_treatment
-            >>> data = simulate_treatment()
+            >>> data = ife.datasets.simulate_treatment()
             >>> formula = "y ~ x1 | unit + period | factors(2)"
             >>> res = ife.IFECT.from_formula(formula, data, treatment="D").fit(reps=50)
             >>> list(res.event_study((-2, 1)).index)
@@ -146,15 +145,14 @@ class IFECTResults(Results):
         kind for few treated units takes over. `attrs["cov_type"]` says which was used.
 
         Args:
-            column: "cohort" (the period in which a spell began), the unit, the time, any other
-                column's name, or one label per row.
+            column: "cohort" (the period in which a spell began), "event_time", the unit, the time
+                or any other column's name; a list of such names; or one label per row.
             alpha: One less the intervals' level.
             cov_type: Another kind of inference than the fit's.
 
         Examples:
             >>> import ife
-            >>> from ife.datasets.treated import simulate_treatment
-            >>> data = simulate_treatment()
+            >>> data = ife.datasets.simulate_treatment()
             >>> formula = "y ~ x1 | unit + period | factors(2)"
             >>> res = ife.IFECT.from_formula(formula, data, treatment="D").fit(reps=50)
             >>> res.att_by("cohort")["units"].tolist()
@@ -177,8 +175,7 @@ class IFECTResults(Results):
 
         Examples:
             >>> import ife
-            >>> from ife.datasets.treated import simulate_treatment
-            >>> data = simulate_treatment()
+            >>> data = ife.datasets.simulate_treatment()
             >>> formula = "y ~ x1 | unit + period | factors(2)"
             >>> res = ife.IFECT.from_formula(formula, data, treatment="D").fit(reps=50)
             >>> list(res.pretrend_test().frame.index)
@@ -193,8 +190,7 @@ class IFECTResults(Results):
 
         Examples:
             >>> import ife
-            >>> from ife.datasets.treated import simulate_treatment
-            >>> data = simulate_treatment(duration=3)
+            >>> data = ife.datasets.simulate_treatment(duration=3)
             >>> formula = "y ~ x1 | unit + period | factors(2)"
             >>> res = ife.IFECT.from_formula(formula, data, treatment="D").fit(reps=50)
             >>> list(res.carryover_test().frame.index)
@@ -207,8 +203,7 @@ class IFECTResults(Results):
 
         Examples:
             >>> import ife
-            >>> from ife.datasets.treated import simulate_treatment
-            >>> data = simulate_treatment()
+            >>> data = ife.datasets.simulate_treatment()
             >>> formula = "y ~ x1 | unit + period | factors(2)"
             >>> res = ife.IFECT.from_formula(formula, data, treatment="D").fit(reps=50)
             >>> list(res.factor_sensitivity(range(3)).frame.index)
@@ -253,8 +248,7 @@ class IFECT(PanelModel):
 
     Examples:
         >>> import ife
-        >>> from ife.datasets.treated import simulate_treatment
-        >>> data = simulate_treatment()
+        >>> data = ife.datasets.simulate_treatment()
         >>> formula = "y ~ x1 | unit + period | factors(2)"
         >>> res = ife.IFECT.from_formula(formula, data, treatment="D").fit()
         >>> list(res.params.index), res.cov_type
@@ -385,8 +379,7 @@ class IFECT(PanelModel):
 
         Examples:
             >>> import ife
-            >>> from ife.datasets.treated import simulate_treatment
-            >>> data = simulate_treatment(n_treated=1)
+            >>> data = ife.datasets.simulate_treatment(n_treated=1)
             >>> formula = "y ~ x1 | unit + period | factors(2)"
             >>> ife.IFECT.from_formula(formula, data, treatment="D").fit("synthetic").cov_type
             'parametric'

@@ -144,7 +144,9 @@ def statuses(frame: pd.DataFrame, ax: Any = None) -> Any:
     if len(frame) <= MOST_TICKS:
         _label_positions(ax.yaxis, frame.index[order], MOST_TICKS)
         ax.tick_params(axis="y", labelsize="x-small")
-    ylabel = f"{_text(frame.index.name)}, sorted by first treatment"
+    else:  # positions would pass for the units' numbers
+        ax.set_yticks([])
+    ylabel = f"{_text(frame.index.name)} ({len(frame):,}), sorted by first treatment"
     ax.set(xlabel=_text(frame.columns.name), ylabel=ylabel)
     present = [entry for code, entry in enumerate(STATUSES.items()) if (grid == code).any()]
     handles = [Patch(facecolor=colour, edgecolor="0.6", label=name) for name, colour in present]

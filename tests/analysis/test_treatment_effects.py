@@ -37,6 +37,15 @@ def test_groups_average_the_gaps(results, column):
     assert (frame["std_err"] > 0).all()
 
 
+def test_cohorts_by_event_time(results):
+    treated = SMALL.assign(gap=results.resid).query("D == 1")
+    cohort = treated.groupby("unit")["period"].transform("min")
+    expected = treated.groupby([cohort, treated["period"] - cohort])["gap"].mean()
+    frame = results.att_by(["cohort", "event_time"])
+    assert frame.index.names == ["cohort", "event_time"] and frame.index.equals(expected.index)
+    assert_allclose(frame["estimate"], expected, rtol=1e-9)
+
+
 def test_one_group_is_the_average_effect_from_the_same_draws(results):
     row = results.att_by(np.zeros(len(SMALL))).iloc[0]
     expected = [results.params["D"], results.bse["D"], *results.conf_int().loc["D"]]
@@ -122,7 +131,8 @@ def test_summary_table_and_hypotheses(results):
     text = str(results.summary())
     assert "bootstrap by unit (40 draws)" in text and f"{results.params['D']:.4f}" in text
     dummy = ife.IFE.from_formula("y ~ D + x1 | unit + period", SMALL).fit()
-    assert f"{results.params['D']:.3f}" in str(ife.table([dummy, results]))
+    table = str(ife.table([dummy, results]))
+    assert f"{results.params['D']:.3f}" in table and "2, IFECT" in table
     assert_allclose(results.t_test("D = 0").pvalue, results.pvalues["D"])
 
 

@@ -101,6 +101,12 @@ def test_one_untreated_period_is_enough_without_factors():
     assert treated_model(PLAIN, data).fit(cov_type="none").n_treated_rows == data["D"].sum()
 
 
+def test_two_units_and_two_periods_are_refused_for_their_size():
+    columns = {"unit": [1, 1, 2, 2], "period": [1, 2, 1, 2], "y": [1, 3, 2, 2.5], "D": [0, 1, 0, 0]}
+    with pytest.raises(ife.IFEError, match="degrees of freedom"):
+        treated_model("y ~ 1 | unit + period", pd.DataFrame(columns)).fit()
+
+
 def test_far_extrapolation_warns():
     data = SMALL.query("unit > 12 or D == 1 or period <= 4")
     with pytest.warns(ife.IFEWarning, match="poorly pinned down"):
@@ -116,6 +122,7 @@ def test_far_extrapolation_warns():
         (PLAIN, {"D": 0}, "is 0 in every row"),
         (PLAIN, {"D": SMALL["unit"] < 9}, "absorb the treatment"),
         (PLAIN, {"D": SMALL["period"] > 9}, "absorb the treatment"),
+        (f"{PLAIN} | factors(er)", {}, r"write factors\(auto\)"),
         ("y ~ x1 - D | unit + period", {}, "removes the treatment"),
         ("y ~ L(y) | unit + period", {}, "outcome's past"),
         ("y ~ lag | unit + period", {"lag": lagged(SMALL, "y")}, "outcome's past"),

@@ -1,9 +1,11 @@
 """The coverage of `IFECT`'s intervals, and the size and power of its tests."""
 
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ife.datasets.treated import simulate_treatment
@@ -11,6 +13,7 @@ from ife.models.counterfactual import IFECT
 from ife.simulation.cell import Cell
 from ife.simulation.designs import Design, Seed
 from ife.simulation.measures import Record
+from ife.simulation.strained import OUTCOMES, PlaceboLaws
 
 DRAWS = 500
 EFFECT = 2.0
@@ -75,6 +78,31 @@ class Coverage:
         return record
 
 
+@dataclass(frozen=True)
+class FewLaws(PlaceboLaws):
+    """Placebo laws that only `n_treated` of the units keep; by default, half of all units do."""
+
+    n_treated: int | None = None
+
+    def draw(self, seed: Seed = 0) -> pd.DataFrame:
+        frame = super().draw(rng := np.random.default_rng(seed))
+        kept = rng.permutation(frame.loc[frame["D"] == 1, "unit"].unique())[: self.n_treated]
+        return frame.assign(D=frame["D"] * frame["unit"].isin(kept))
+
+
+@dataclass(frozen=True)
+class PlaceboCoverage:
+    """Whether the default interval, with R chosen, holds zero; and whether a pre-trend is found."""
+
+    def __call__(self, design: Design, frame: pd.DataFrame, seed: int) -> Record:
+        model = IFECT.from_formula("y ~ 1 | unit + period | factors(auto)", frame, treatment="D")
+        fit = model.fit(reps=100, seed=seed, progress=False)
+        record = {"covers": fit.pvalues["D"] >= 0.05, "factors": fit.n_factors}
+        if fit.cov_type == "bootstrap":
+            record["pretrend rejects"] = fit.pretrend_test().pvalue < 0.05
+        return record
+
+
 def _cell(case: str, design: Adoption, measure: Coverage, draws: int = DRAWS) -> Cell:
     labels = {"case": case, "treated": design.n_treated, "rho": design.rho}
     return Cell(labels, design, measure, draws)
@@ -102,4 +130,16 @@ def _treatment() -> Iterator[Cell]:
         yield _cell("completion", Adoption(count, 0.6), Coverage(0, completion), 200)
 
 
-STUDIES: dict[str, Callable[[], Iterator[Cell]]] = {"treatment": _treatment}
+def _treatment_placebo() -> Iterator[Cell]:
+    """Laws without an effect on real outcomes, from the folder in `IFE_DATA`."""
+    for count in (None, 5, 1):
+        for outcome in OUTCOMES:
+            design = FewLaws(outcome, os.environ.get("IFE_DATA", "."), count)
+            labels = {"outcome": outcome, "treated": str(count or "half")}
+            yield Cell(labels, design, PlaceboCoverage(), 100)
+
+
+STUDIES: dict[str, Callable[[], Iterator[Cell]]] = {
+    "treatment": _treatment,
+    "treatment-placebo": _treatment_placebo,
+}
