@@ -33,13 +33,15 @@ def fitted(fit: CCEFit) -> Array:
 
 def long_run(fit: CCEFit, name: str, alpha: float) -> pd.DataFrame:
     """The mean group's rows are means of the units' own effects, with errors from their spread."""
-    at_mean = effects.long_run_frame(fit.spec, fit.params, fit.covariance.matrix, name, alpha)
+    at_mean = effects.long_run_frame(
+        fit.spec, fit.params, fit.covariance.matrix, name, alpha, fit.df_tests
+    )
     if fit.options.method == "pooled":
         return at_mean
     if message := unstable_in_words(fit):
         warn(message)
     own = [effects.long_run(fit.spec, params, name)[0] for params in fit.extras.unit_params]
     means, root = mean_group(np.array(own))
-    frame = inference_frame(means, np.linalg.norm(root, axis=0), effects.ROWS, alpha)
+    frame = inference_frame(means, np.linalg.norm(root, axis=0), effects.ROWS, alpha, fit.df_tests)
     frame = pd.concat([frame, at_mean.loc[["long_run"]].set_axis(["ratio_of_means"])])
     return effects.labelled(frame, fit.spec, name)

@@ -1,13 +1,19 @@
 """The strength and validity of instruments, and inference that survives weak ones."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 import pandas as pd
 from scipy import stats
 
 from ife import runtime
 from ife.analysis.frames import check_alpha
+from ife.analysis.hypotheses import find_name
 from ife.errors import OptionError, listing, warn
 from ife.estimators.iv import IVEstimator, IVFit
 from ife.inference.instruments import accepted_intervals
+from ife.solvers.problem import Array
 
 
 def _chi_squared(statistic: float, df: int) -> pd.Series:
@@ -31,25 +37,47 @@ def overidentification(fit: IVFit) -> pd.Series:
     return _chi_squared(statistic, df)
 
 
-def _single_endogenous(fit: IVFit) -> tuple[IVEstimator, str]:
-    names = fit.spec.named("endogenous")
-    if len(names) != 1:
-        raise OptionError(f"Anderson–Rubin is for one endogenous regressor, not {listing(names)}.")
-    return IVEstimator(fit.prepared, fit.options), names[0]
+def _hypothesis(value: Any, fit: IVFit) -> Array:
+    """One value for each endogenous coefficient, in the model's order."""
+    names, given = fit.spec.named("endogenous"), value
+    if isinstance(value, pd.Series) and all(isinstance(key, str) for key in value.index):
+        value = value.to_dict()
+    if isinstance(value, Mapping):
+        by_name = {fit.spec.names[find_name(key, fit.spec.names)]: v for key, v in value.items()}
+        value = [by_name[name] for name in names] if by_name.keys() == set(names) else []
+    try:
+        values = (
+            np.full(len(names), value, float) if np.ndim(value) == 0 else np.array(value, float)
+        )
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise OptionError(
+            f"The Anderson–Rubin test needs a number for each endogenous regressor and for no "
+            f"other, not {given!r}. Write anderson_rubin_test({dict.fromkeys(names, 0)})."
+        )
+    return values
 
 
-def anderson_rubin_test(fit: IVFit, value: float) -> pd.Series:
-    estimator = _single_endogenous(fit)[0]
-    return _chi_squared(estimator.anderson_rubin(value), estimator.n_instruments)
+def anderson_rubin_test(fit: IVFit, value: Any) -> pd.Series:
+    values, estimator = _hypothesis(value, fit), IVEstimator(fit.prepared, fit.options)
+    with runtime.blas_threads(fit.prepared.sample.mask.size):
+        return _chi_squared(estimator.anderson_rubin(values), estimator.n_instruments)
 
 
 def anderson_rubin(fit: IVFit, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
-    estimator, name = _single_endogenous(fit)
+    name, *others = names = fit.spec.named("endogenous")
+    if others:
+        raise OptionError(
+            f"For {listing(names)} together, the Anderson–Rubin set is a region and no interval. "
+            f"Test its points with anderson_rubin_test({dict.fromkeys(names, 0)})."
+        )
+    estimator = IVEstimator(fit.prepared, fit.options)
     at, critical = fit.spec.names.index(name), stats.chi2.isf(alpha, estimator.n_instruments)
     with runtime.blas_threads(fit.prepared.sample.mask.size):
         intervals = accepted_intervals(
-            lambda value: estimator.anderson_rubin(value) - critical,
+            lambda value: estimator.anderson_rubin(np.array([value])) - critical,
             fit.params[at],
             fit.errors[at],
         )

@@ -137,7 +137,7 @@ class Bootstrap(Displayed):
             frame = _percentile_frame(figures[0], figures[1:], effects.ROWS, alpha)
         if explosive.any():
             frame.loc["long_run", ["std_err", "z"]] = np.inf, 0.0
-        return frame
+        return effects.labelled(frame, self._spec, name)
 
     def layout(self) -> Layout:
         note = f"{len(self.draws):,} draws; {self.n_failed:,} more failed. Percentile intervals."

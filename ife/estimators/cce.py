@@ -7,7 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError, OptionError, listing
-from ife.estimators.covariances import FEW_CLUSTERS, CovarianceEstimate, refuse_long_bandwidth
+from ife.estimators.covariances import (
+    FEW_CLUSTERS,
+    SPELLINGS,
+    CovarianceEstimate,
+    refuse_long_bandwidth,
+)
 from ife.estimators.fit import Description, Estimator, Fit, Tick, no_tick
 from ife.estimators.options import Covariance, Options, is_auto
 from ife.estimators.structure import Structure
@@ -221,11 +226,15 @@ class CCEEstimator(Estimator):
         average_lags: Any,
         jackknife: Any,
         cov_type: Any,
+        use_t: Any,
     ) -> CCEOptions:
         spec = averaged(prepared.spec)
         if is_auto(average_lags):
             average_lags = default_lags(spec.averages.n_periods) if spec.has_feedback else 0
+        if SPELLINGS.get(str(cov_type).lower()) == "cluster":
+            cov_type = "cluster"
         options = CCEOptions(
+            use_t=flag("use_t", use_t),
             covariance=Covariance(one_of("cov_type", cov_type, CCECovType)),
             method=one_of("method", method, CCEMethod),
             average_lags=whole_number("average_lags", average_lags),
@@ -297,6 +306,7 @@ class CCEEstimator(Estimator):
         covariance = CovarianceEstimate(
             root.T @ root,
             words if options.is_clustered else options.covariance.kind,
+            df=n_units - 1,
             doubts=(few,) * (n_units < FEW_CLUSTERS),
             allows_serial=True,
         )

@@ -72,7 +72,9 @@ def _group_codes(values: Any, prepared: Prepared, table: Table) -> np.ndarray:
     if isinstance(values, str) and values in (spec.unit, spec.time):
         codes[sample.rows] = sample.units if values == spec.unit else sample.periods
         return codes
-    if isinstance(values, pd.Series) and values.index.equals(table.frame.index[sample.rows]):
+    # A Series as long as the data goes through `resolve`, which knows one from another frame.
+    is_shorter = isinstance(values, pd.Series) and len(values) < table.n_rows
+    if is_shorter and values.index.equals(table.frame.index[sample.rows]):
         codes[sample.rows] = factorize(values)[0]
     elif not isinstance(values, str | pd.Series) and np.shape(values) == (sample.size,):
         codes[sample.rows] = factorize(pd.Series(values))[0]

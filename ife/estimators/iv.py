@@ -229,9 +229,9 @@ class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
             statistic = stage.overidentification(self.bias_sums(stage.fit).sum(axis=1), covariance)
         return IVExtras(np.array(strengths), statistic, spare)
 
-    def anderson_rubin(self, value: float) -> float:
-        """The corrected Wald statistic for π = 0, given the endogenous coefficient; χ²(M)."""
-        problem = self.equation.auxiliary(np.array([value]))
+    def anderson_rubin(self, endogenous: Array) -> float:
+        """The corrected Wald statistic for π = 0, given the endogenous coefficients; χ²(M)."""
+        problem = self.equation.auxiliary(endogenous)
         fit = Linearised(problem, self._least_squares(problem))
         partial = invert(fit.information)[len(self.exogenous) :]
         bias = partial @ self.bias_sums(fit).sum(axis=1)
@@ -294,9 +294,10 @@ class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
             statistic = extras.overidentification
             p_value = stats.chi2.sf(statistic, df)
             remarks.append(f"Over-identification: chi2({df}) = {statistic:.2f}, p = {p_value:.3f}.")
+        remedy = "anderson_rubin()" if len(strengths) == 1 else "anderson_rubin_test(values)"
         weak = tuple(
             f"The instruments are weak for {name} (F = {f:.1f}, under {WEAK:g}), so the "
-            "tests are unreliable. Use anderson_rubin(), or stronger instruments."
+            f"tests are unreliable. Use {remedy}, or stronger instruments."
             for name, f in strengths.items()
             if not f >= WEAK
         )

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from ife.errors import OptionError, listing
+from ife.errors import OptionError
 from ife.estimators import least_squares, whitening
 from ife.estimators.counting import Search
 from ife.estimators.fit import Description, Fit, Tick, no_tick
@@ -158,12 +158,10 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
 
     def _refuse_unless_autoregressive(self) -> None:
         spec = self.spec
-        others = spec.irregular_feedback
         if not spec.outcome_lags:
-            cause = f"{listing(others)} is not a plain lag" if others else "no regressor is a lag"
             raise OptionError(
-                f'feedback="implied" works from the lags of the outcome, but {cause} of '
-                f'`{spec.outcome}`. Add L({spec.outcome}), or use feedback="kernel".'
+                'feedback="implied" works from the lags of the outcome, but '
+                f'{spec.why_not_autoregressive()}, or use feedback="kernel".'
             )
         self.prepared.sample.calendar.require('feedback="implied"')
 

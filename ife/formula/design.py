@@ -125,10 +125,11 @@ def count_columns(evaluate: Evaluator, terms: Sequence[Term], levels: dict[str, 
         total += math.prod(sizes)
         if total > MOST_TERMS:
             examples = next((levels[code] for code in term.factors if code in levels), [])
+            cause = f", from values such as {listing(examples[:3])}" if len(examples) else ""
+            remedy = "Convert it to numbers if it is numeric" if cause else "Use fewer"
             raise DataError(
-                f"`{term.label}` makes {math.prod(sizes):,} columns, from values such as "
-                f"{listing(examples[:3])}; the limit is {MOST_TERMS:,} in all. Convert it to "
-                "numbers if it is numeric. Unit and period effects go after the first `|`."
+                f"`{term.label}` makes {math.prod(sizes):,} columns{cause}; the limit is "
+                f"{MOST_TERMS:,} in all. {remedy}. Unit and period effects go after the first `|`."
             )
     return total
 

@@ -1,15 +1,20 @@
 """Checks of single arguments: choices, counts, seeds and unknown names."""
 
+import itertools
 import numbers
 from collections.abc import Collection, Iterable
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from ife.errors import OptionError, suggest
 
+# statsmodels' "none" promises that nothing is missing, so it is checked as "raise" is.
+Missing = Literal["drop", "raise", "none"]
 # The most fits that one call repeats: draws, splits or starts.
 MOST_REPEATS = 1_000_000
+# The most values of a setting that one table compares.
+MOST_VALUES = 10_000
 # What other packages call our options.
 OTHER_SPELLINGS = {
     **dict.fromkeys(("disp", "verbose", "quiet"), "progress=False"),
@@ -49,7 +54,10 @@ def flag(option: str, value: Any) -> bool:
 
 
 def whole_numbers(option: str, values: Any) -> list[int]:
-    if not isinstance(values, Iterable) or not (listed := list(values)):
+    listed = list(itertools.islice(values, MOST_VALUES + 1)) if isinstance(values, Iterable) else []
+    if len(listed) > MOST_VALUES:
+        raise OptionError(f"Over {MOST_VALUES:,} values of {option} are too many. Pass a few.")
+    if not listed:
         raise OptionError(f"Pass several values of {option}, such as range(1, 5) or [1, 2, 4].")
     return list(dict.fromkeys(whole_number(option, value) for value in listed))
 

@@ -46,6 +46,7 @@ class Request:
     weights: Any = None
     offsets: dict[str, Any] = field(default_factory=dict)
     context: Mapping[str, Any] = field(default_factory=dict)
+    missing: str = "drop"
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ife import runtime
 from ife.analysis import selection
 from ife.analysis.selection import FactorSelection
-from ife.errors import FormulaError, IFEError, warn
+from ife.errors import DataError, FormulaError, IFEError, warn
 from ife.estimators.factor import FactorEstimator
 from ife.estimators.fit import NO_DATA, AnyFit, Estimator, Fit, Tick
 from ife.formula.syntax import Parts, parse
 from ife.inputs import arrays
-from ife.inputs.arguments import refuse_unknown, whole_number
+from ife.inputs.arguments import Missing, one_of, refuse_unknown, whole_number
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request, Source, callers_variables, read
 from ife.inputs.specification import Recipe, Specification
@@ -56,6 +56,7 @@ class PanelModel(Model):
         time: str | None = None,
         time_step: Any = None,
         weights: Any = None,
+        missing: Missing = "drop",
         **unknown: Any,
     ) -> Self:
         """Build the model from `outcome ~ regressors | additive effects | factors(R)`.
@@ -73,9 +74,12 @@ class PanelModel(Model):
             time_step: The distance of one lag: a number, a frequency such as `"Q"`, or `"rank"`
                 to count the observed periods as consecutive. By default it is inferred.
             weights: A column's name, or one weight per row.
+            missing: "drop" leaves out the rows with a missing value, and counts them in `dropped`.
+                "raise" refuses them. Rows that only lack an earlier period are always left out.
         """
         refuse_unknown(unknown, cls._arguments(cls.from_formula), "from_formula")
-        return cls._from_text(formula, data, Request(unit, time, time_step, subset, weights))
+        request = Request(unit, time, time_step, subset, weights, missing=missing)
+        return cls._from_text(formula, data, request)
 
     @staticmethod
     def _arguments(function: Any) -> dict[str, Any]:
@@ -110,7 +114,13 @@ class PanelModel(Model):
                 "IFEIV needs a bracket of endogenous regressors and instruments, and only IFEIV "
                 "takes one: IFEIV.from_formula('y ~ x + [w ~ z1 + z2] | unit + time', data)."
             )
+        missing = one_of("missing", request.missing, Missing)
         spec, sample, recipe, source = read(formula, parts, table, request)
+        if missing != "drop" and len(rows := sample.dropped.get("missing value", ())):
+            raise DataError(
+                f"{len(rows):,} rows have a missing value, such as row {table.label(rows[0])}, and "
+                f'missing={missing!r}. Fill them in, or pass missing="drop" to leave them out.'
+            )
         spec = replace(spec, family=family)
         self._check_sample(spec, sample, table)
         with runtime.blas_threads(sample.mask.size):

@@ -16,6 +16,7 @@ from ife.estimators.cce import (
     unstable_units,
 )
 from ife.formula.syntax import Parts
+from ife.inputs.arguments import Missing
 from ife.inputs.averages import with_averages
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request
@@ -113,7 +114,11 @@ class CCEResults(Results):
         """This model with the half-panel jackknife, as `fit(jackknife=True)` gives it."""
         model: Any = self.model._derive(self._fit.prepared)
         return model.fit(
-            self.method, average_lags=self.average_lags, jackknife=True, cov_type=self.cov_type
+            self.method,
+            average_lags=self.average_lags,
+            jackknife=True,
+            cov_type=self.cov_type,
+            use_t=self.use_t,
         )
 
     def plot_unit_params(
@@ -144,6 +149,7 @@ class CCE(PanelModel):
         unit: Each row's unit.
         time: Each row's period.
         time_step: As for `from_formula`.
+        missing: Likewise.
 
     Examples:
         >>> import ife
@@ -161,10 +167,17 @@ class CCE(PanelModel):
     _results_class = CCEResults
 
     def __init__(
-        self, endog: Any, exog: Any, unit: Any, time: Any, *, time_step: Any = None
+        self,
+        endog: Any,
+        exog: Any,
+        unit: Any,
+        time: Any,
+        *,
+        time_step: Any = None,
+        missing: Missing = "drop",
     ) -> None:
         columns = {"endog": endog, "exog": exog, "unit": unit, "time": time}
-        self._read_arrays(columns, 0, "unit", Request(time_step=time_step))
+        self._read_arrays(columns, 0, "unit", Request(time_step=time_step, missing=missing))
 
     def _read(
         self, formula: str, parts: Parts, table: Table, request: Request, family: str
@@ -198,6 +211,7 @@ class CCE(PanelModel):
         average_lags: int | Literal["auto"] = "auto",
         jackknife: bool = False,
         cov_type: CCECovType = "nonparametric",
+        use_t: bool = False,
         **unknown: Any,
     ) -> CCEResults:
         """Estimate the mean slopes. Units that have none of their own are left out, and listed.
@@ -212,11 +226,13 @@ class CCE(PanelModel):
             cov_type: "nonparametric" is Pesaran's, from the spread of the units' slopes. For the
                 pooled method, "cluster" sums scores by unit; it needs no unit's own slopes, and so
                 keeps more units.
+            use_t: Take tests and intervals from the t law, on N − 1 degrees of freedom.
         """
         return self._fit(
             method=method,
             average_lags=average_lags,
             jackknife=jackknife,
             cov_type=cov_type,
+            use_t=use_t,
             **unknown,
         )

@@ -11,7 +11,7 @@ from ife.estimators.imputing import MeanGaps, TreatmentCovType, TreatmentMethod
 from ife.formula.syntax import Parts, parse
 from ife.inputs import arrays
 from ife.inputs import treatment as treatments
-from ife.inputs.arguments import refuse_unknown
+from ife.inputs.arguments import Missing, refuse_unknown
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request, callers_variables
 from ife.inputs.specification import Specification
@@ -273,9 +273,12 @@ class IFECT(PanelModel):
         treatment: Any = None,
         time_step: Any = None,
         weights: Any = None,
+        missing: Missing = "drop",
     ) -> None:
         table, names = arrays.gather({"endog": endog, "exog": exog, "unit": unit, "time": time})
-        request = Request(names["unit"][0], names["time"][0], time_step, weights=weights)
+        request = Request(
+            names["unit"][0], names["time"][0], time_step, weights=weights, missing=missing
+        )
         table, name = treatments.with_treatment(table, treatment)
         self._read_treated(*arrays.as_formula(names, n_factors, effects), table, request, name)
 
@@ -291,6 +294,7 @@ class IFECT(PanelModel):
         time: str | None = None,
         time_step: Any = None,
         weights: Any = None,
+        missing: Missing = "drop",
         **unknown: Any,
     ) -> Self:
         """Build the model from `outcome ~ covariates | additive effects | factors(R)`.
@@ -304,10 +308,13 @@ class IFECT(PanelModel):
             subset: As for `IFE.from_formula`, like `unit`, `time` and `time_step`.
             treatment: The column that is 1 while a unit is treated and else 0, or its values.
             weights: A column's name, or one weight per row. They weight the fit and the averages.
+            missing: As for `IFE.from_formula`.
         """
         refuse_unknown(unknown, cls._arguments(cls.from_formula), "from_formula")
         table, name = treatments.with_treatment(Table(data), treatment)
-        request = Request(unit, time, time_step, subset, weights, context=callers_variables())
+        request = Request(
+            unit, time, time_step, subset, weights, context=callers_variables(), missing=missing
+        )
         model = cls.__new__(cls)
         model._read_treated(formula, parse(formula, table), table, request, name)
         return model

@@ -16,7 +16,7 @@ from ife.estimators.glm import GLMEstimator, GLMFit, log_likelihood
 from ife.estimators.options import CovType, Procedure, default
 from ife.formula.syntax import Parts
 from ife.formula.terms import tree, variables
-from ife.inputs.arguments import one_of, refuse_unknown
+from ife.inputs.arguments import Missing, one_of, refuse_unknown
 from ife.inputs.reading import Request, Source, callers_variables
 from ife.inputs.rows import numbers_from, read_offset
 from ife.inputs.specification import Specification
@@ -228,11 +228,11 @@ class IFEGLM(FactorModel):
         exposure: Any = None,
         time_step: Any = None,
         weights: Any = None,
+        missing: Missing = "drop",
     ) -> None:
         name = _family_name(family)
-        request = Request(
-            time_step=time_step, weights=weights, offsets=_offsets(offset, exposure, name)
-        )
+        offsets = _offsets(offset, exposure, name)
+        request = Request(time_step=time_step, weights=weights, offsets=offsets, missing=missing)
         columns = {"endog": endog, "exog": exog, "unit": unit, "time": time}
         self._read_arrays(columns, n_factors, effects, request, name)
 
@@ -250,12 +250,14 @@ class IFEGLM(FactorModel):
         time: str | None = None,
         time_step: Any = None,
         weights: Any = None,
+        missing: Missing = "drop",
         **unknown: Any,
     ) -> Self:
         """As `IFE.from_formula`, with the class's `family`, `offset` and `exposure`."""
         refuse_unknown(unknown, cls._arguments(cls.from_formula), "from_formula")
         name = _family_name(family)
-        request = Request(unit, time, time_step, subset, weights, _offsets(offset, exposure, name))
+        offsets = _offsets(offset, exposure, name)
+        request = Request(unit, time, time_step, subset, weights, offsets, missing=missing)
         return cls._from_text(formula, data, request, name)
 
     def _read(

@@ -1,6 +1,6 @@
 """Endogenous regressors with interactive fixed effects."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import pandas as pd
@@ -10,6 +10,7 @@ from ife.errors import DataError, listing
 from ife.estimators.iv import IVEstimator, IVFit, Weighting
 from ife.estimators.least_squares import Additive, Serial, Xi
 from ife.estimators.options import CovType, Procedure, default
+from ife.inputs.arguments import Missing
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request
 from ife.models.base import FactorModel
@@ -34,8 +35,22 @@ class IFEIVResults(LeastSquaresResults):
         """Hansen's test that all instruments are valid, with the bias taken out of the moments."""
         return instrumented.overidentification(self._fit)
 
-    def anderson_rubin_test(self, value: float = 0.0) -> pd.Series:
-        """Test that the single endogenous coefficient is `value`, however weak the instruments."""
+    def anderson_rubin_test(
+        self, value: float | Sequence[float] | Mapping[str, float] | pd.Series = 0.0
+    ) -> pd.Series:
+        """Test all endogenous coefficients jointly, however weak the instruments.
+
+        Args:
+            value: Their values under the null: by name, in the formula's order, or one for all.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.simulation.Instrumented(n_units=50, n_periods=30).draw()
+            >>> formula = "y ~ x + [w ~ z1 + z2] | unit + period | factors(1)"
+            >>> res = ife.IFEIV.from_formula(formula, data).fit()
+            >>> bool(res.anderson_rubin_test({"w": 0})["p_value"] < 0.05)
+            True
+        """
         return instrumented.anderson_rubin_test(self._fit, value)
 
     def anderson_rubin(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -95,12 +110,12 @@ class IFEIV(FactorModel):
         instruments: Any,
         time_step: Any = None,
         weights: Any = None,
+        missing: Missing = "drop",
     ) -> None:
         columns = {"endog": endog, "exog": exog, "unit": unit, "time": time}
         columns |= {"endogenous": endogenous, "instruments": instruments}
-        self._read_arrays(
-            columns, n_factors, effects, Request(time_step=time_step, weights=weights)
-        )
+        request = Request(time_step=time_step, weights=weights, missing=missing)
+        self._read_arrays(columns, n_factors, effects, request)
 
     def _check_prepared(self, prepared: Prepared) -> None:
         endogenous, excluded = prepared.spec.named("endogenous"), prepared.spec.named("instrument")

@@ -17,6 +17,7 @@ from ife.estimators.linear import (
     Method,
 )
 from ife.estimators.options import CovType, Procedure, default
+from ife.inputs.arguments import Missing
 from ife.inputs.reading import Request
 from ife.models.base import FactorModel
 from ife.models.results import PanelResults
@@ -114,6 +115,7 @@ class IFE(FactorModel):
         effects: "none", "mean", "unit", "period" or "both".
         time_step: As for `from_formula`.
         weights: One weight per row.
+        missing: As for `from_formula`.
 
     Examples:
         >>> import ife
@@ -141,11 +143,11 @@ class IFE(FactorModel):
         *,
         time_step: Any = None,
         weights: Any = None,
+        missing: Missing = "drop",
     ) -> None:
         columns = {"endog": endog, "exog": exog, "unit": unit, "time": time}
-        self._read_arrays(
-            columns, n_factors, effects, Request(time_step=time_step, weights=weights)
-        )
+        request = Request(time_step=time_step, weights=weights, missing=missing)
+        self._read_arrays(columns, n_factors, effects, request)
 
     def fit(
         self,

@@ -202,6 +202,12 @@ def test_a_level_and_a_change_that_were_both_built_by_hand():
 def test_the_frame_says_what_moves_what(formula, name, corner):
     res = two_way(formula)
     assert res.long_run(name).columns.name == res.impulse_response(name).columns.name == corner
+    assert res.bootstrap(2).long_run(name).columns.name == corner
+
+
+def test_advice_for_a_growth_model_without_lags_names_both_forms():
+    with pytest.raises(ife.IFEError, match=r"L\(diff\(y\)\) for dynamics .* L\(y\) for error"):
+        two_way("diff(y) ~ x", feedback="implied")
 
 
 @pytest.mark.parametrize("term", ["x", "diff(x)", "I(x / 10)", "I(x - z)", "I(1 - x)"])
@@ -227,5 +233,5 @@ def test_a_model_wholly_in_changes_stays_in_changes(term):
 def test_other_feedback_is_refused(formula):
     with pytest.raises(ife.IFEError, match="without being a plain lag"):
         two_way(formula).long_run("x")
-    with pytest.raises(ife.IFEError, match="lags of the outcome"):
+    with pytest.raises(ife.IFEError, match=r"lags of the outcome.*outside any interaction"):
         two_way(formula, feedback="implied")

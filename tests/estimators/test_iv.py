@@ -96,6 +96,31 @@ def test_anderson_rubin_interval_inverts_its_test():
     assert results.anderson_rubin_test(lower)["p_value"] == pytest.approx(0.1, abs=1e-4)
 
 
+def test_joint_anderson_rubin_test_is_that_of_the_instruments_in_the_reduced_form():
+    results = iv("y ~ x + [w + v ~ z1 + z2 + z3] | unit + period")
+    y, x, endogenous, z = within(["y"], ["x"], ["w", "v"], ["z1", "z2", "z3"])
+    peer = IV2SLS(y["y"] - endogenous @ [0.9, 0.1], x.join(z), None, None).fit()
+    expected = peer.wald_test(np.eye(4)[1:], np.zeros(3)).stat * results.df_resid / results.nobs
+    for value in ([0.9, 0.1], {"v": 0.1, "w": 0.9}, pd.Series({"v": 0.1, "w": 0.9})):
+        test = results.anderson_rubin_test(value)
+        assert (test["statistic"], test["df"]) == (pytest.approx(expected), 3)
+    assert results.anderson_rubin_test().equals(results.anderson_rubin_test([0, 0]))
+    for wrong in ([1], [1, 2, 3], {"w": 1}, {"w": 1, "v": 0, "x": 1}, [1, np.nan], "w = 1", None):
+        with pytest.raises(ife.IFEError, match="a number for each endogenous"):
+            results.anderson_rubin_test(wrong)
+    with pytest.raises(ife.IFEError, match="anderson_rubin_test"):
+        results.anderson_rubin()
+
+
+def test_with_two_weak_endogenous_regressors_the_advice_can_be_followed():
+    with pytest.warns(ife.IFEWarning, match=r"Use anderson_rubin_test\(values\)"):
+        results = iv("y ~ x + [w + junk ~ z1 + z2] | unit + period | factors(1)")
+    shifted = DATA.assign(g=DATA["y"] - DATA["w"] - 0.2 * DATA["junk"])
+    auxiliary = fit("g ~ x + z1 + z2 | unit + period | factors(1)", shifted).wald_test("z1, z2")
+    found = results.anderson_rubin_test([1, 0.2])["statistic"]
+    assert found == pytest.approx(auxiliary.statistic, rel=0.02)  # as for the interval
+
+
 def test_weak_instruments_are_warned_about_even_when_they_share_the_factor():
     for seed in range(5):
         with pytest.warns(ife.IFEWarning, match="instruments are weak for w"):

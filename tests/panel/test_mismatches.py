@@ -57,6 +57,13 @@ def test_groups_and_offsets_from_another_frame_are_refused():
         ife.IFEGLM.from_formula(formula, late, family="poisson", exposure=DATA["v"])
 
 
+@pytest.mark.parametrize("regressors", ["x1", "L(x1)"])
+def test_groups_from_before_a_sort_are_refused(regressors):
+    results = two_way(regressors, DATA.sort_values("z", ignore_index=True))
+    with pytest.raises(ife.IFEError, match="`groups` is a Series"):
+        results.get_robustcov_results("cluster", groups=DATA["state"])
+
+
 def test_a_series_that_may_be_from_another_frame_is_warned_about():
     with pytest.warns(ife.IFEWarning, match="same row numbers are other rows"):
         two_way("x1", LATE.reset_index(drop=True).query("z > -1"), subset=DATA["unit"] < 30)
