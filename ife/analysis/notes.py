@@ -7,16 +7,17 @@ import numpy as np
 from ife.analysis.effects import NO_LONG_RUN, is_explosive
 from ife.errors import listing
 from ife.estimators.fit import AnyFit
-from ife.formula.syntax import _alias_names as alias_names
-from ife.formula.syntax import readable, split
+from ife.formula.syntax import alias_names, readable, split
 from ife.solvers.newton import STILL_GROWING
 
-# Where τ was not followed down, imputed cells this much larger than observed ones are suspect.
-LARGE_IMPUTED = 3.0
+# Imputed cells this much larger than observed ones are suspect: where they still grow as τ falls,
+# and where τ was not followed down.
+LARGE_IMPUTED = 1.5, 3.0
 # An estimate has moved when it moves by this many standard errors.
 SEVERAL = 3.0
 # A panel is short where units' or periods' own parameters take this share of their observations.
-CROWDED = 0.18
+# With feedback, it is too short at the second share however little the correction moves.
+CROWDED, OVERCROWDED = 0.18, 0.4
 
 
 def remarks(fit: AnyFit) -> list[str]:
@@ -33,7 +34,9 @@ def remarks(fit: AnyFit) -> list[str]:
 
 def _imputed(fit: AnyFit) -> str:
     growth = fit.uncorrected.imputed_growth
-    if growth > STILL_GROWING or (growth == 1 and fit.imputed_ratio > LARGE_IMPUTED):
+    if (growth > STILL_GROWING or growth == 1) and fit.imputed_ratio > LARGE_IMPUTED[
+        bool(growth == 1)
+    ]:
         return (
             "The factors are poorly pinned down on the missing cells, where the fitted factor "
             f"structure is {fit.imputed_ratio:,.1f} times its size on observed cells. Do not "
@@ -96,7 +99,10 @@ def _too_short(fit: AnyFit) -> str:
         (n_units, fit.n_factors + spec.n_unit_effects, "periods for each unit"),
         (n_periods, fit.n_factors + spec.period_effects, "units in each period"),
     ):
-        if move > SEVERAL and size * own >= CROWDED * fit.facts.nobs:
+        share = size * own / fit.facts.nobs
+        if (move > SEVERAL and share >= CROWDED) or (
+            move and spec.has_feedback and share >= OVERCROWDED
+        ):
             return (
                 f"The panel is too short for its bias correction, with {fit.facts.nobs / size:.1f} "
                 f"{what} and {own} parameters. It moves {spec.names[at]!r} from "

@@ -35,7 +35,7 @@ class FactorSelection(Displayed):
         nobs: The size of the common sample.
         converged: Whether every fit behind the counts converged.
         ddpa_lowered_edge: Dobriban and Owen's plainer rule, which compares each component with the
-            edge of the noise that is left.
+            edge of the noise that is left. Unlike `ddpa`, it is free of the outcome's units.
         roomy_bound: `ic_whitened`'s own bound, which leaves half of the degrees of freedom.
     """
 
@@ -62,6 +62,7 @@ class FactorSelection(Displayed):
         notes = [f"Upper bound {self.max_factors}; {self.nobs:,} observations."]
         if self.roomy_bound not in (None, self.max_factors):
             notes += [f"{AUTO_CRITERION} stops at {self.roomy_bound}, to keep degrees of freedom."]
+        notes += ["ddpa depends on the outcome's units; see ddpa_lowered_edge."]
         notes += ["A fit behind these counts did not converge."] * (not self.converged)
         return from_frame(frame, "Number of factors", notes)
 
@@ -135,7 +136,8 @@ def fit_with_chosen_factors(
     return replace(
         fit,
         criterion=criterion,
-        selection=f"{criterion}, from 0 to {bound}",
+        selection=f"{criterion}, from 0 to {bound}"
+        + ", a rule that depends on the outcome's units" * (criterion == "ddpa"),
         warnings=fit.warnings + (at_bound,) * (count == bound),
     )
 

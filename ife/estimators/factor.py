@@ -22,6 +22,7 @@ from ife.estimators.options import (
     read_terms,
 )
 from ife.estimators.structure import Structure
+from ife.inference.absorption import ABSORBED, NEARLY_ABSORBED, Absorption
 from ife.inference.bias import TERMS, default_bandwidth
 from ife.inference.covariance import Sandwich
 from ife.inference.linearised import Linearised
@@ -33,10 +34,6 @@ from ife.panel.table import Table
 from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array, Control, Problem, Solution
 from ife.solvers.surface import imputed_ratio
-
-# A regressor is all but absorbed when the factors leave under this share of its variation,
-# which makes its standard error fifty times as large.
-NEARLY_ABSORBED = 4e-4
 
 # Serial correlation is noted from this size, and this many standard errors.
 NOTABLE_AUTOCORRELATION, CLEAR = 0.1, 3.0
@@ -179,10 +176,6 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
     def ssr(self, solution: Solution) -> float: ...
 
     @abstractmethod
-    def unabsorbed(self, solution: Solution) -> Array:
-        """Each regressor's sum of squares, after the effects and the factors."""
-
-    @abstractmethod
     def factor_grid(self, solution: Solution) -> Array:
         """The grid in which factors are counted, zero on missing cells."""
 
@@ -253,6 +246,10 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
             return self.bias_terms(solution)
         return np.zeros((len(solution.params), len(TERMS)))
 
+    def absorption(self, solution: Solution) -> Absorption:
+        """What the effects and the factors leave of the regressors."""
+        return self.at(solution).absorption
+
     def covariance(self, uncorrected: Solution, final: Solution) -> CovarianceEstimate:
         sandwich = self.sandwich(uncorrected, final)
         sandwich = replace(sandwich, bread=sandwich.bread[: self.n_params])
@@ -262,8 +259,17 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
 
     def with_covariance(self, fit: Fit[Any, OptionsT, ExtrasT]) -> Fit[Any, OptionsT, ExtrasT]:
         """The same estimate under this estimator's choice of covariance."""
-        covariance = self.covariance(fit.uncorrected, fit.final)
+        absorption = self.absorption(fit.uncorrected)
+        covariance = self._widened(
+            self.covariance(fit.uncorrected, fit.final), absorption, fit.params
+        )
         return replace(fit, options=self.options, covariance=covariance)
+
+    def _widened(
+        self, found: CovarianceEstimate, absorption: Absorption, params: Array
+    ) -> CovarianceEstimate:
+        variance = max(self.prepared.facts.within_ss, 1e-300)
+        return replace(found, matrix=absorption.widened(found.matrix, params, variance))
 
     def own_regressions(self, solution: Solution) -> RowRegression:
         """Each unit's regression on the factors and on all its additive terms."""
@@ -296,21 +302,23 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         """The whole fit, or the rest of it where β̂ is given."""
         solution = self.solve() if solution is None else solution
         terms, ssr = self.correction(solution), self.ssr(solution)
-        left = self.unabsorbed(solution)[: self.n_params]
+        absorption = self.absorption(solution)
         final = (
             self.refit(solution, solution.params + terms.sum(axis=1)) if terms.any() else solution
         )
-        covariance = self.covariance(solution, final)
+        params = final.params[: self.n_params]
+        covariance = self._widened(self.covariance(solution, final), absorption, params)
         extras = self.extras(solution, final)
         self._note_limits(solution, final)
-        self._note_doubts(left, ssr, final.params, covariance.matrix)
+        self._note_absorption(absorption)
+        self._note_doubts(ssr, final.params, covariance.matrix)
         return Fit(
             estimator=type(self),
             options=self.options,
             spec=self.spec,
             facts=self.prepared.facts,
             sample=self.prepared,
-            params=final.params[: self.n_params],
+            params=params,
             covariance=covariance,
             uncorrected=solution,
             final=final,
@@ -336,14 +344,24 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         elif not final.converged:
             self.limits.append("Fitting the factors at the corrected estimate did not converge.")
 
-    def _note_doubts(self, left: Array, ssr: float, params: Array, covariance: Array) -> None:
-        absorbed = left < NEARLY_ABSORBED * self.prepared.variation[1 : 1 + self.n_params]
-        names = np.compress(absorbed, self.spec.names).tolist()
-        if names:
+    def _note_absorption(self, absorption: Absorption) -> None:
+        lost = absorption.involved(ABSORBED, 1e-4)[: self.n_params]
+        weak = absorption.involved(NEARLY_ABSORBED, 0.1)[: self.n_params] & ~lost
+        if names := np.compress(lost, self.spec.names).tolist():
             self.warnings.append(
-                f"The factors all but absorb {listing(names)}: under {NEARLY_ABSORBED:.2%} of the "
+                f"The coefficients of {listing(names)} are not identified: the factors absorb a "
+                "combination of these terms, so the estimates are arbitrary, and their standard "
+                "errors are set far above them. For an event study use IFECT, or factors(0). "
+                f"Absorb mere controls, as in `| {self.spec.unit} + group^{self.spec.time}`."
+            )
+        if names := np.compress(weak, self.spec.names).tolist():
+            what = listing(names) if len(names) == 1 else f"a combination of {listing(names)}"
+            self.warnings.append(
+                f"The factors all but absorb {what}: under {NEARLY_ABSORBED:.2%} of the "
                 "variation is left. The coefficient is weakly identified; see check_starts()."
             )
+
+    def _note_doubts(self, ssr: float, params: Array, covariance: Array) -> None:
         if ssr <= 1e-14 * self.prepared.facts.within_ss:
             self.warnings.append("The fit is exact, so standard errors and tests mean nothing.")
         elif not (np.isfinite(params).all() and np.isfinite(covariance).all()):

@@ -168,10 +168,6 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
         """The deviance."""
         return 2 * self.at(solution).half_deviance
 
-    def unabsorbed(self, solution: Solution) -> Array:
-        regressors = self.at(solution).regressors
-        return np.diag(inner(self.problem.weigh(regressors), regressors))
-
     def factor_grid(self, solution: Solution) -> Array:
         return residual_counts.standardised_residuals(self.likelihood, self.at(solution).index)
 

@@ -13,6 +13,7 @@ from ife.estimators.fit import AnyFit, Description, Signs, Tick, no_tick
 from ife.estimators.options import FactorOptions, is_auto, is_choice, is_default, read_terms
 from ife.estimators.structure import Structure, build_structure
 from ife.inference import identification
+from ife.inference.absorption import Absorption
 from ife.inference.bias import TERMS, bias_sums, exact_sums
 from ife.inference.covariance import Sandwich
 from ife.inference.linearised import Linearised, invert
@@ -211,12 +212,18 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
     def ssr(self, solution: Solution) -> float:
         return self.at(solution).ssr
 
-    def unabsorbed(self, solution: Solution) -> Array:
+    def absorption(self, solution: Solution) -> Absorption:
         fit = self.at(solution)
         if self.n_factors and not fit.projection.converged:
             self.limits.append("Projecting the factors out of the regressors stopped at its limit.")
         self._warn_of_stand_ins(fit)
-        return np.diag(fit.information)
+        whole = self.prepared.problem
+        if self.is_joint or not whole.has_effects or (whole.balanced and not whole.weighted):
+            return fit.absorption
+        # Projecting first leaves a remainder, which would pass for identifying variation.
+        if self.n_params < 3 and not (fit.absorption.shares < 0.05).any():
+            return fit.absorption
+        return Linearised(replace(whole, data=self.problem.data), solution).absorption
 
     def own_regressions(self, solution: Solution) -> RowRegression:
         factors = np.hstack([solution.factors, self.prepared.problem.known_factors])
@@ -260,18 +267,16 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
         variance = fit.ssr / self.prepared.df_resid
         if not self.n_factors or not identification.has_idle_factor(fit, variance):
             return
-        flags = identification.is_low_rank(self.problem, self.n_factors)[: self.n_params]
-        values = self.prepared.sample.values[1:]
-        names = [
-            name
-            for name, flag, column in zip(self.spec.names, flags, values, strict=False)
-            if flag and not np.isin(column, (0, 1)).all()
-        ]
+        # Treatment dummies are of low rank by design.
+        values = self.prepared.sample.values[1 : 1 + self.n_params]
+        candidates = np.flatnonzero([not np.isin(column, (0, 1)).all() for column in values])
+        found = identification.stand_ins(self.problem, candidates, self.n_factors)
+        names = [self.spec.names[at] for at in found]
         if names:
             self.warnings.append(
-                f"The factors all but absorb {listing(names)}, or the reverse: it has the form of "
-                "a factor structure itself, and one estimated factor is no stronger than noise. "
-                "Its coefficient may hold a factor's effect."
+                f"The factors all but absorb {listing(names)}, or the reverse: alone or combined, "
+                "it has the form of a factor structure, and one estimated factor is no stronger "
+                "than noise. Its coefficient may hold a factor's effect."
             )
 
     @classmethod

@@ -17,7 +17,7 @@ from ife.estimators.counting import Search
 from ife.inference import implied
 from ife.inference.bias import pairs_apart
 from ife.inference.dynamics import Lag
-from ife.inference.factor_counts import Gain, factor_penalty, whitened_count
+from ife.inference.factor_counts import STRONG, Gain, factor_penalty, whitened_count
 from ife.inference.linearised import Linearised
 from ife.inputs.prepared import Prepared, residual_df
 from ife.inputs.specification import Column
@@ -79,8 +79,13 @@ def _with_lags_held(
     return problem.with_data(data), params, free
 
 
+def _gain(before: Linearised, after: Linearised, df: int, df_after: int) -> float:
+    return float(np.log(before.ssr / df / (max(after.ssr, EXACT * before.ssr) / df_after)))
+
+
 def gains(prepared: Prepared, control: Control) -> Iterator[Gain]:
     """What the first factor gains, then the second, and so on."""
+    is_static = not prepared.spec.has_feedback
     prepared, lags = _with_own_lags(prepared)
     spec, sample, plain = prepared.spec, prepared.sample, prepared.problem
     if spec.mean:
@@ -102,18 +107,22 @@ def gains(prepared: Prepared, control: Control) -> Iterator[Gain]:
         solution = replace(solution, loadings=solution.loadings * (scales / previous)[:, None])
         solution = fit_near(problem, solution, control)
 
-        held, params, free = _with_lags_held(
-            Linearised(problem, solution), lags, sample.calendar.positions, df
-        )
+        current = Linearised(problem, solution)
+        held, params, free = _with_lags_held(current, lags, sample.calendar.positions, df)
         without = fit_near(held, replace(solution, params=params[free]), control)
         grown = newton.grow(held, without, control)
-        before, fit = Linearised(held, without).ssr, Linearised(held, grown)
-        gain = float(np.log(before / df / (max(fit.ssr, EXACT * before) / df_after)))
-        edge = 2 * np.sqrt(np.maximum(sample.shape - known - without.n_factors, 1).prod()) / df
-        yield Gain(gain / penalty, gain / float(edge))
+        fit = Linearised(held, grown)
+        gain = strength = _gain(Linearised(held, without), fit, df, df_after)
         params = params.copy()
         params[free] = grown.params
         solution = replace(grown, params=params)
+        if is_static and lags and not without.n_factors and gain <= STRONG * penalty:
+            # Without a factor, the lags have taken up the factors' persistence too. So the first
+            # one also counts as strong if it pays the whole penalty once they are set free.
+            freed = Linearised(problem, fit_near(problem, solution, control))
+            strength = max(gain, STRONG * _gain(current, freed, df, df_after))
+        edge = 2 * np.sqrt(np.maximum(sample.shape - known - without.n_factors, 1).prod()) / df
+        yield Gain(strength / penalty, gain / float(edge))
 
 
 def count(search: Search, prepared: Prepared) -> int:

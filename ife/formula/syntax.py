@@ -67,7 +67,7 @@ def readable(text: str, aliases: Mapping[str, str]) -> str:
     ).strip()
 
 
-def _alias_names(text: str, columns: Collection[str]) -> tuple[str, dict[str, str]]:
+def alias_names(text: str, columns: Collection[str]) -> tuple[str, dict[str, str]]:
     """Replace names in backticks, and column names that Python would misread."""
     by_name: dict[str, str] = {}
 
@@ -211,7 +211,7 @@ def parse(formula: str, columns: Collection[str] = ()) -> Parts:
     """Split a formula, and read its additive effects and its number of factors."""
     if not isinstance(formula, str):
         raise malformed(f"The formula must be text, not {type(formula).__name__}.")
-    text, aliases = _alias_names(formula, columns)
+    text, aliases = alias_names(formula, columns)
     sides = split(re.sub(r"\s*[\r\n]\s*", " ", text), "~")
     if len(sides) > 1:
         _refuse_other_instruments("~".join(sides[1:]), sides[0], aliases)

@@ -107,16 +107,20 @@ def lowered_edge_analysis(grid: Array, bound: int) -> int:
 
 
 def deterministic_analysis(values: Array, shape: tuple[int, ...], bound: int) -> int:
-    """Dobriban and Owen's DDPA+: keep a component for as long as it estimates more than it errs."""
-    ratio, values = shape[1] / shape[0], values / (values[0] or 1.0)
+    """Dobriban and Owen's DDPA+, as the paper's authors compute it.
+
+    Its two sides differ in dimension, so the count rises with the outcome's scale.
+    """
+    ratio, values = shape[1] / shape[0], values / (shape[0] * shape[1])
     for count in range(min(bound, len(values) - 1)):
         top, gaps = values[count], values[count + 1 :] - values[count]
-        if top < 1e-14 or not gaps.all():
+        if top <= 1e-14 * values[0] or not gaps.all():
             return count
-        m, m_slope = np.mean(1 / gaps), np.mean(gaps**-2.0)
-        v, v_slope = ratio * m - (1 - ratio) / top, ratio * m_slope + (1 - ratio) / top**2
-        d, d_slope = top * m * v, m * v + top * (m * v_slope + m_slope * v)
-        if not top < 4 * m * v / (d**3 * d_slope**2):
+        # μ₁ < 4mv/(D³D′²), with m, v and D in units of μ₁ so that nothing overflows.
+        m, m_slope = np.mean(top / gaps), np.mean((top / gaps) ** 2)
+        v, v_slope = ratio * m - (1 - ratio), ratio * m_slope + (1 - ratio)
+        d, d_slope = m * v, m * v + m * v_slope + m_slope * v
+        if not top > np.sqrt(abs(d * d_slope) / 2):
             return count
     return min(bound, len(values) - 1)
 
@@ -151,12 +155,16 @@ def whitened_count(gains: Iterable[Gain], bound: int) -> int:
     Real panels often have gains that fade slowly and never reach the noise. Those are dependence in
     the errors, which no number of factors would exhaust.
     """
-    strong = 0
-    for seen, gain in enumerate(itertools.islice(gains, bound + 1)):
-        if strong == seen and gain.over_penalty > STRONG:
-            strong += 1
+    strong, surplus, upcoming = 0, 0.0, iter(gains)
+    for seen, gain in enumerate(itertools.islice(upcoming, bound + 1)):
+        # Among many factors of one size, the first ones gain least.
+        surplus += gain.over_penalty - STRONG
+        if surplus > 0:
+            strong, surplus = seen + 1, 0.0
         elif gain.over_noise < NOISE:
-            return seen
+            # One small gain can be a local minimum, so weak factors need two.
+            is_noise = seen == strong or next(upcoming, gain).over_noise < NOISE
+            return seen if is_noise else strong
         elif seen >= strong + MOST_WEAK:
             break
     return min(strong, bound)

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ife.inference.absorption import Absorption
 from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array, Problem, Solution, inner
 from ife.solvers.projection import Projection, project
@@ -76,9 +77,19 @@ class Linearised:
         return inner(self.regressors, self.scores[None])[:, 0]
 
     @cached_property
-    def information(self) -> Array:
-        """W = Σ w x^λf x^λf′."""
+    def _cross_products(self) -> Array:
         return inner(self.problem.weigh(self.regressors), self.regressors)
+
+    @cached_property
+    def absorption(self) -> Absorption:
+        return Absorption.of(self._cross_products, self.problem.cross_products)
+
+    @cached_property
+    def information(self) -> Array:
+        """W = Σ w x^λf x^λf′, with a stand-in for what is not identified."""
+        if not self.n_factors:
+            return self._cross_products
+        return self._cross_products + self.absorption.stand_in()
 
 
 def invert(matrix: Array) -> Array:

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ife.inference import likelihood_bias
+from ife.inference.absorption import Absorption
 from ife.inference.bias import TERMS, past_errors
 from ife.inference.linearised import invert
 from ife.solvers.grams import RowRegression
@@ -60,8 +61,17 @@ class LinearisedIndex:
         return np.ascontiguousarray(self.projection.residuals)
 
     @cached_property
+    def absorption(self) -> Absorption:
+        """Without the curvatures, which vanish under separation too."""
+        left = inner(self.problem.weigh(self.regressors), self.regressors)
+        return Absorption.of(left, self.problem.cross_products)
+
+    @cached_property
     def information(self) -> Array:
-        return inner(self.regressors * self.curvature, self.regressors)
+        """With a stand-in for what is not identified."""
+        information = inner(self.regressors * self.curvature, self.regressors)
+        typical = self.curvature.sum() / self.problem.weights.sum()
+        return information + typical * self.absorption.stand_in()
 
     @cached_property
     def index_variances(self) -> tuple[Array, Array]:

@@ -93,7 +93,7 @@ def _real_outcome(name: str, folder: str) -> pd.DataFrame:
         )
     data = load_democracy(path) if name == "democracy" else pd.read_csv(path)
     frame = data[columns].set_axis(["unit", "period", "y"], axis=1).dropna()
-    return frame.assign(y=np.log(frame["y"])) if is_logged else frame
+    return frame[frame["y"] > 0].assign(y=lambda kept: np.log(kept["y"])) if is_logged else frame
 
 
 @dataclass(frozen=True)

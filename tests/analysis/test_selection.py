@@ -34,8 +34,9 @@ def test_spare_factors_that_absorb_the_dynamics_are_not_chosen():
 def test_automatic_count_on_a_small_panel_does_not_run_to_the_bound(seed):
     """In most of these draws the criterion is lowest at the bound, which all but fits the data."""
     design = ife.simulation.Static(40, 12, 0.2)
-    results = design.model(design.draw(seed), design.formula.replace("(2)", "(auto)")).fit()
-    assert results.n_factors in (1, 2)
+    built = design.model(design.draw(seed), design.formula.replace("(2)", "(ic_observed)"))
+    assert built.fit().n_factors in (1, 2)
+    assert built.select_factors().counts["ic_whitened"] <= 2
 
 
 @pytest.mark.parametrize("truth", range(4))
@@ -62,7 +63,9 @@ def test_any_criterion_can_be_named():
         ([5, 4, 1], 2),
         ([5, 1.5, 1], 2),  # a weak factor, and then noise
         ([5, 2, 2, 2, 1], 1),  # gains that fade too slowly
-        ([2, 5, 2, 2], 0),
+        ([5, 1.5, 1, 2], 1),
+        ([2, 3.5, 2, 2], 0),
+        ([2.5, 4, 1], 2),
         ([9] * 9, 4),
     ],
 )
@@ -74,9 +77,15 @@ def test_the_whitened_rule(gains, count):
 def test_a_short_panel_keeps_its_degrees_of_freedom(third_party):
     formula = "log(Emp) ~ L(log(Emp),1:2) + log(Wage) + log(Capital) | Firm + Year | factors(auto)"
     built = ife.IFE.from_formula(formula, pd.read_csv(third_party("EmplUK.csv")))
+    found = built.fit()
+    assert found.df_resid >= found.nobs / 2
+
+
+def test_a_count_at_its_bound_is_noted():
+    data = ife.simulation.Persistent(200, 8, 6, missing=0).draw()
     with pytest.warns(ife.IFEWarning, match="upper bound"):
-        found = built.fit()
-    assert found.df_resid >= found.nobs / 2 and "upper bound" in str(found.summary())
+        found = fit("y ~ x | unit + period | factors(auto)", data, procedure="robust")
+    assert found.df_resid >= found.nobs / 2 and "upper bound" in " ".join(found.notes)
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"leverage": True}}
 SERIAL = {"additive": "joint", "xi": "exact", "debias": ("b2", "b3", "serial"), "serial": "ar1"}
 
 
+@pytest.mark.filterwarnings("ignore:Separation")
 @pytest.mark.parametrize(
     ("built", "options"),
     [

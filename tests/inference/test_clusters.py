@@ -11,24 +11,40 @@ import ife
 from ife.inference.covariance import mended
 from ife.simulation import Persistent
 
-DATA = Persistent(24, 10, 1, 0.5, clusters=(9, 5, 3, 2, 2, 1, 1, 1)).draw()
-DATA = DATA.assign(z=DATA["x"] ** 2, w=1 + DATA["period"] % 3)
+
+def draw(missing):
+    data = Persistent(24, 10, 1, 0.5, missing, clusters=(9, 5, 3, 2, 2, 1, 1, 1)).draw()
+    return data.assign(z=data["x"] ** 2, w=1 + data["period"] % 3)
+
+
+DATA = draw(0.2)
 FIXED = "y ~ x + z | unit + period"
 
 
+@pytest.mark.filterwarnings("ignore:With only")
+@pytest.mark.parametrize("missing", [0, 0.2])
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize("groups", ["unit", "cluster"])
-def test_adjusted_clusters_are_the_jackknife(groups, weights):
+def test_adjusted_clusters_are_the_jackknife(groups, weights, missing):
     def slopes(rows):
         design = np.column_stack([rows[["x", "z"]], dummies(rows["unit"]), dummies(rows["period"])])
         root = np.sqrt(rows[weights].to_numpy()) if weights else np.ones(len(rows))
         return np.linalg.lstsq(design * root[:, None], rows["y"] * root, rcond=1e-10)[0][:2]
 
-    labels = DATA[groups].unique()
-    moves = np.array([slopes(DATA[DATA[groups] != label]) for label in labels]) - slopes(DATA)
-    found = model(FIXED, DATA, weights=weights).fit(procedure="robust", cov_kwds={"groups": groups})
-    # Only a unit's own effect is not fitted again, which matters little.
-    assert_allclose(found.cov_params(), moves.T @ moves * (1 - 1 / len(labels)), rtol=0.02)
+    def ours(leverage):
+        keywords = {"groups": groups, "leverage": leverage}
+        built = model(FIXED, data, weights=weights)
+        return built.fit(cov_type="cluster", cov_kwds=keywords).cov_params().to_numpy()
+
+    data = draw(missing)
+    labels = data[groups].unique()
+    moves = np.array([slopes(data[data[groups] != label]) for label in labels]) - slopes(data)
+    jackknife = moves.T @ moves * (1 - 1 / len(labels))
+    if not missing:
+        assert_allclose(ours(True), jackknife, rtol=1e-6)
+    # The other units' effects are not fitted again, which matters only with missing cells.
+    gaps = [np.abs(np.diag(ours(leverage) - jackknife)) for leverage in (True, False)]
+    assert (gaps[0] < 0.1 * gaps[1]).all()
 
 
 def test_adjusted_clusters_take_the_t_law_everywhere():
@@ -40,7 +56,8 @@ def test_adjusted_clusters_take_the_t_law_everywhere():
     for test in (found.t_test("z"), found.f_test("z"), found.wald_test("z")):
         assert float(test.pvalue) == pytest.approx(p_values[1])
     assert found.wald_test_terms().table.loc["z", "pvalue"] == pytest.approx(p_values[1])
-    assert "P>|t|" in str(found.summary()) and "7 degrees of freedom" in str(found.summary())
+    text = " ".join(str(found.summary()).split())
+    assert "P>|t|" in text and "7 degrees of freedom" in text
     assert not found.get_robustcov_results("robust").use_t
     assert found.get_robustcov_results("cluster").df_resid_inference == 23
 
