@@ -68,9 +68,7 @@ class Predictor:
         """x′β plus the unobserved part and any offset, for each new row."""
         if not new.n_rows:
             return np.empty(0)
-        usable, columns = self.regressors(new, context)
-        regression = np.where(usable, self.params @ columns, np.nan)
-        return regression + self._unobserved(new) + self._offset(new, offsets)
+        return self._regression(new, context) + self._unobserved(new) + self._offset(new, offsets)
 
     def _offset(self, new: Table, given: Mapping[str, Any]) -> Array | float:
         offsets = self.recipe.offset | {k: v for k, v in given.items() if v is not None}
@@ -80,16 +78,12 @@ class Predictor:
         offset = read_offset(new, offsets)
         return 0.0 if offset is None else offset
 
-    def cells(self, new: Table) -> tuple[Array, Array]:
-        """Each row's unit and period among the fit's, or −1."""
+    def _unobserved(self, new: Table) -> Array:
         spec, facts = self.spec, self.facts
         unit_codes = factorize(_stack(new[spec.unit], pd.Series(facts.unit_labels)))[0]
         times = _stack(new[spec.time], pd.Series(facts.calendar.labels))
         units = _positions(unit_codes, new.n_rows)
-        return units, _positions(read_calendar(times, spec.time, None)[0], new.n_rows)
-
-    def _unobserved(self, new: Table) -> Array:
-        spec, facts, (units, periods) = self.spec, self.facts, self.cells(new)
+        periods = _positions(read_calendar(times, spec.time, None)[0], new.n_rows)
         values = self.structure.at(units, periods, facts.slopes)
         for name, positions, matters in (
             (spec.unit, units, spec.n_factors or spec.unit_effects),
@@ -132,8 +126,7 @@ class Predictor:
         parts = slice(0, new.n_rows), slice(new.n_rows, new.n_rows + n_stored)
         return lambda order: [panel().lag_rows(order, part)[: parts[1].stop] for part in parts]
 
-    def regressors(self, new: Table, context: Mapping[str, Any]) -> tuple[Array, Array]:
-        """Which rows have all regressors; and those, (K, rows), with zeros in the other rows."""
+    def _regression(self, new: Table, context: Mapping[str, Any]) -> Array:
         recipe, n_stored = self.recipe, len(self.history.get(self.spec.unit, ()))
         codes = [code for term in recipe.terms for code in term.factors]
         for pooled in recipe.pooled:
@@ -178,13 +171,13 @@ class Predictor:
             usable[unseen.index] = False
             _warn_unseen(display(code, recipe.aliases), unseen)
 
-        values, rows = np.zeros((len(self.params), new.n_rows)), np.flatnonzero(usable)
+        values, rows = np.full(new.n_rows, np.nan), np.flatnonzero(usable)
         if len(rows):
             design = designs.encode(evaluate, recipe.terms, levels, rows, self.spec.has_effects)
             by_name = dict(zip(design.names, design.columns, strict=True))
-            for column, name in zip(values, self.spec.names, strict=True):
-                column[rows] = by_name[name]
-        return usable, values
+            parts = zip(self.spec.names, self.params, strict=True)
+            values[rows] = sum(by_name[name] * coefficient for name, coefficient in parts)
+        return values
 
 
 def fitted_index(fit: AnyFit) -> Array:
