@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -26,6 +27,10 @@ Outcome = TypeVar("Outcome")
 
 _LOCK = threading.RLock()
 _IGNORED: ContextVar[tuple[type[Warning], ...]] = ContextVar("ignored", default=())
+
+# glibc hands freed memory back to the system until it has seen a block this large come and go.
+# Repeated small fits would spend a tenth of their time getting it again.
+np.empty(8_000_000, np.uint8)
 
 
 @cache

@@ -1,15 +1,16 @@
 """Damped Newton steps on (β, F), with the loadings solved out through the Schur complement."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from scipy import linalg
 
+from ife.solvers.dense import PARAM_FLOOR, DenseSystem, is_small
 from ife.solvers.grams import RowRegression, inverse_roots
 from ife.solvers.krylov import ShiftedSystems, conjugate_gradients
 from ife.solvers.problem import Array, Control
-from ife.solvers.reduced import Coupling
+from ife.solvers.reduced import Coupling, products_worth_forming
 from ife.solvers.weights import each_times, times
 
 LEAST_DAMPING = 1e-10
@@ -49,9 +50,8 @@ class NewtonSystem:
         self._by_unit = units.whiten(each_times(weighted_regressors, units.basis))
         flat = self._by_unit.reshape(k, self._unit_gradient.size)
         self.param_block = cross_products - flat @ flat.T
-        # The floor keeps a regressor that the factors absorb from taking an endless step.
         floored = self.param_block.copy()
-        floored.flat[:: k + 1] += 1e-11 * cross_products.diagonal()
+        floored.flat[:: k + 1] += PARAM_FLOOR * cross_products.diagonal()
         self._param_root = inverse_roots(floored[None])[0]
 
         moments = np.empty((k + 1, *self.coupling.shape)).transpose(0, 2, 1)
@@ -165,6 +165,20 @@ def _solve_definite(matrix: Array, damping: float, targets: Array) -> Array | No
     return None if failed else linalg.lapack.dpotrs(root, targets, lower=True)[0]
 
 
+System = NewtonSystem | DenseSystem
+
+
+def stepping_system(units: RowRegression, loadings: Array, *rest: Any) -> System:
+    """The cheaper of the two systems that take the same steps, from `NewtonSystem`'s arguments."""
+    width = loadings.shape[1]
+    is_cheap = width and products_worth_forming(units, width) <= TYPICAL_PRODUCTS
+    if is_cheap and is_small(units, width, 0):
+        system = DenseSystem(units, loadings, *rest)
+        if system.is_regular:
+            return system
+    return NewtonSystem(units, loadings, *rest)
+
+
 class Point(Protocol):
     @property
     def objective(self) -> float: ...
@@ -175,8 +189,8 @@ P = TypeVar("P", bound=Point)
 
 def descend(
     point: P,
-    linearise: Callable[[P], NewtonSystem],
-    move: Callable[[P, NewtonSystem, Array, float], P],
+    linearise: Callable[[P], System],
+    move: Callable[[P, System, Array, float], P],
     tolerance: Callable[[P], float],
     control: Control,
     abandon: Callable[[P], bool] = lambda point: False,

@@ -36,18 +36,19 @@ def inverse_roots(matrices: Array) -> Array:
             return linalg.lapack.dtrtri(root, lower=True)[0][None]
     if size == 1:
         return 1 / np.sqrt(np.where(matrices > 0, matrices, np.inf))
-    work = matrices.transpose(1, 2, 0).copy()
-    roots, least = np.zeros(work.shape), DEPENDENT * work.diagonal().T
+    # The identity beside the matrices undergoes the same row operations.
+    work = np.zeros((size, 2 * size, len(matrices)))
+    work[:, :size] = matrices.transpose(1, 2, 0)
+    flat = work.reshape(2 * size * size, len(matrices))
+    pivots, flat[size :: 2 * size + 1] = flat[:: 2 * size + 1], 1.0
+    least = DEPENDENT * pivots
     for j in range(size):
-        pivot, after = work[j, j], j + 1
-        roots[j, j] = scale = 1 / np.sqrt(np.where(pivot > least[j], pivot, np.inf))
-        if j:
-            roots[j, :j] *= scale
+        pivot, after = pivots[j], j + 1
+        np.putmask(pivot, pivot <= least[j], np.inf)
         if after < size:
-            column = work[after:, j] * scale
-            work[after:, after:] -= column[:, None] * column
-            roots[after:, :after] -= column[:, None] * roots[j, :after]
-    return roots.transpose(2, 0, 1)
+            row = work[j, after : size + after]
+            work[after:, after : size + after] -= (row[: size - after, None] / pivot) * row
+    return (work[:, size:] / np.sqrt(pivots)[:, None]).transpose(2, 0, 1)
 
 
 def inverses(roots: Array) -> Array:

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ife.solvers.components import orthogonal_to, principal_components
-from ife.solvers.descent import NewtonSystem, descend
+from ife.solvers.descent import System, descend, stepping_system
 from ife.solvers.families import Family
 from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array, Control, Problem, Solution, combine, inner
@@ -155,16 +155,16 @@ def _minimise(
         objective = 2 * loss + ridge * np.vdot(gap, gap)
         return _Point(solution, index, scores - ridge * gap, curvature + ridge, objective)
 
-    def linearise(point: _Point) -> NewtonSystem:
+    def linearise(point: _Point) -> System:
         loadings, factors = likelihood.sides(point.solution)
         weighted = problem.regressors * point.curvature
         products = inner(weighted, problem.regressors)
         units = RowRegression(point.curvature, factors)
-        return NewtonSystem(
+        return stepping_system(
             units, loadings, point.scores, problem.regressors, weighted, products, rank
         )
 
-    def move(point: _Point, system: NewtonSystem, step: Array, damping: float) -> _Point:
+    def move(point: _Point, system: System, step: Array, damping: float) -> _Point:
         old, (params, by_period) = point.solution, system.changes(step)
         by_unit = system.unit_changes(step, damping)
         return at(

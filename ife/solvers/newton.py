@@ -8,6 +8,7 @@ import numpy as np
 
 from ife.solvers.components import leading_vectors, principal_components, weakest_over_noise
 from ife.solvers.compression import compressed, pilot_sample
+from ife.solvers.descent import NewtonSystem
 from ife.solvers.problem import Array, Control, Problem, Solution
 from ife.solvers.projection import project
 from ife.solvers.starts import nuclear_start
@@ -297,11 +298,10 @@ def profile_hessian(problem: Problem, solution: Solution) -> Array:
         return profile_hessian(problem.transposed(), solution.transposed())
     surface = Surface(problem, solution.n_factors, solution.penalty)
     point = surface.at(solution.params, _period_side(problem, solution))
-    system = surface.linearise(point)
+    system = surface.linearise(point, NewtonSystem)
     slope = system.gradient[problem.n_regressors :]
     if slope @ slope > AT_REST * point.objective / problem.n_observed:
         held = Surface(problem.holding(solution.params), solution.n_factors, solution.penalty)
-        system = surface.linearise(
-            held.minimise(np.empty(0), point.period_side, Control(), True)[0]
-        )
+        point = held.minimise(np.empty(0), point.period_side, Control(), True)[0]
+        system = surface.linearise(point, NewtonSystem)
     return system.profile_hessian()

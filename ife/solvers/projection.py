@@ -6,10 +6,11 @@ from typing import Literal
 import numpy as np
 from scipy import linalg
 
+from ife.solvers import dense
 from ife.solvers.grams import RowRegression
 from ife.solvers.krylov import conjugate_gradients
 from ife.solvers.problem import Array
-from ife.solvers.reduced import Coupling
+from ife.solvers.reduced import Coupling, products_worth_forming
 from ife.solvers.weights import shared_rows, times
 
 # MAP stops when a sweep changes a column by under this share of its norm.
@@ -67,6 +68,8 @@ def project(
     shared = shared_rows(mask) if loadings.size and np.array_equal(weights, mask) else None
     units = RowRegression(weights, factors, shared)
     residuals = grids if overwrite else grids.copy(order="K")
+    if method == "auto" and (found := _at_once(residuals, units, loadings)):
+        return found
     unit_coefficients = np.zeros((n_grids, n_units, factors.shape[1]))
     period_coefficients = np.zeros((n_grids, n_periods, loadings.shape[1]))
 
@@ -101,6 +104,29 @@ def project(
     for grid, by_unit, by_period in zip(residuals, adjustments, period_coefficients, strict=True):
         remove(grid, np.hstack([by_unit, loadings]), np.hstack([factors, by_period]))
     return Projection(residuals, unit_coefficients + adjustments, period_coefficients, converged)
+
+
+def _at_once(grids: Array, units: RowRegression, loadings: Array) -> Projection | None:
+    """Small grids, projected together and in place; None, leaving them, where that does not pay."""
+    width, weights, factors = loadings.shape[1], units.weights, units.basis
+    if not (len(grids) and dense.is_small(units, width, len(grids))):
+        return None
+    if products_worth_forming(units, width) > FEW_PRODUCTS:
+        return None
+    # One sweep is done on the grids themselves, so that large levels leave no rounding error.
+    mask, first = 1.0 * (weights > 0), units.coefficients(grids * weights)
+    swept = np.dot(first.reshape(-1, factors.shape[1]), factors.T).reshape(grids.shape)
+    swept *= mask
+    np.subtract(grids, swept, out=swept)
+    found = dense.coefficients(units, loadings, swept * weights)
+    if found is None:
+        return None
+    by_unit, by_period = found
+    left = np.concatenate([by_unit, np.repeat(loadings[None], len(grids), axis=0)], axis=2)
+    right = np.concatenate([np.repeat(factors[None], len(grids), axis=0), by_period], axis=2)
+    fitted = left @ right.transpose(0, 2, 1)
+    fitted *= mask
+    return Projection(np.subtract(swept, fitted, out=grids), first + by_unit, by_period)
 
 
 def product(left: Array, right: Array, out: Array) -> Array:

@@ -141,13 +141,19 @@ class Coupling:
         return inverse_roots((flat @ flat.T)[None])[0] @ flat
 
     def products_worth_forming(self) -> float:
-        """How many matrix-free products cost as much as forming and factoring the system.
+        return products_worth_forming(self.units, self.shape[0])
 
-        The constants are rough times in nanoseconds. They choose a route, never an answer.
-        """
-        if self.size > LARGEST_DENSE:
-            return np.inf
-        n_units, n_own = self.units.roots.shape[:2]
-        entries = n_units * n_own * self.size
-        forming = 1.5e5 + entries * (3 + self.size / 40) + self.size**2 * (15 + self.size / 60)
-        return forming / (1e5 + 0.3 * entries + self.units.weights.size)
+
+def products_worth_forming(units: RowRegression, width: int) -> float:
+    """How many matrix-free products cost as much as forming and factoring the system.
+
+    Each period has `width` coefficients. The constants are rough times in nanoseconds. They choose
+    a route, never an answer.
+    """
+    size = width * len(units.basis)
+    if size > LARGEST_DENSE:
+        return np.inf
+    n_units, n_own = units.roots.shape[:2]
+    entries = n_units * n_own * size
+    forming = 1.5e5 + entries * (3 + size / 40) + size**2 * (15 + size / 60)
+    return forming / (1e5 + 0.3 * entries + units.weights.size)

@@ -8,11 +8,12 @@ loadings are part of λ′f; the data must already be orthogonal to them.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ife.solvers.components import orthogonal_to, orthonormal
-from ife.solvers.descent import NewtonSystem, descend
+from ife.solvers.descent import System, descend, stepping_system
 from ife.solvers.grams import RowRegression, apply_each
 from ife.solvers.problem import Array, Control, Problem, Solution, combine
 from ife.solvers.weights import row_blocks, times
@@ -91,9 +92,9 @@ class Surface:
             )
         return Point(params, period_side, unit_side, units, scores, objective)
 
-    def linearise(self, point: Point) -> NewtonSystem:
+    def linearise(self, point: Point, system: Callable[..., Any] = stepping_system) -> Any:
         problem = self.problem
-        return NewtonSystem(
+        return system(
             point.units,
             np.hstack([point.unit_side[:, : self.n_factors], problem.known_loadings]),
             point.scores,
@@ -103,7 +104,7 @@ class Surface:
             self.n_factors,
         )
 
-    def move(self, point: Point, system: NewtonSystem, step: Array, _: float) -> Point:
+    def move(self, point: Point, system: System, step: Array, _: float) -> Point:
         params, period_side = system.changes(step)
         # Two grids take turns, since fresh memory of this size is slow to come by.
         spare = next((grid for grid in self._grids if grid is not point.scores), None)

@@ -7,7 +7,17 @@ from support import assert_same_fit, fit, model, small_problem
 
 import ife
 from ife.simulation import Autoregressive, SelectedStatic, Static
-from ife.solvers import components, compression, descent, krylov, newton, reduced, starts, weights
+from ife.solvers import (
+    components,
+    compression,
+    dense,
+    descent,
+    krylov,
+    newton,
+    reduced,
+    starts,
+    weights,
+)
 
 
 def spy(monkeypatch, module, name):
@@ -75,11 +85,13 @@ def test_shortcuts_keep_the_lower_of_two_minima(monkeypatch, missing):
 def test_matrix_free_steps_equal_dense_ones(monkeypatch, additive):
     built = model(SelectedStatic().formula, SelectedStatic().draw())
     monkeypatch.setattr(descent, "TYPICAL_PRODUCTS", 10**9)
-    dense = built.fit(additive=additive)
+    formed_at_once = built.fit(additive=additive)
+    monkeypatch.setattr(dense, "MOST_ENTRIES", 0)
+    assert_same_answer(built.fit(additive=additive), formed_at_once)
     monkeypatch.setattr(descent, "TYPICAL_PRODUCTS", 0)
     monkeypatch.setattr(reduced, "LARGEST_DENSE", 0)
     formed = spy(monkeypatch, reduced.Coupling, "gram")
-    assert_same_answer(built.fit(additive=additive), dense)
+    assert_same_answer(built.fit(additive=additive), formed_at_once)
     assert not formed
 
 

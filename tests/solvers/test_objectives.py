@@ -11,6 +11,7 @@ from support import STATIC, assert_same_fit, differences, fit, reference, small_
 
 import ife
 from ife.solvers import bfgs, newton, profile, starts
+from ife.solvers.descent import NewtonSystem
 from ife.solvers.problem import Control
 from ife.solvers.surface import Surface
 
@@ -22,7 +23,7 @@ def test_newton_system_has_the_objectives_gradient_and_hessian(joint):
         problem = replace(problem, known_factors=np.ones((9, 1)), known_loadings=np.ones((14, 1)))
     surface, rng = Surface(problem, 2, 0.05), np.random.default_rng(2)
     point = surface.at(np.array([0.7, -0.8]), rng.normal(size=(9, 2 + joint)))
-    system = surface.linearise(point)
+    system = surface.linearise(point, NewtonSystem)
 
     def half_objective(step):
         params, period_side = system.changes(step)
