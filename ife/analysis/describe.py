@@ -12,7 +12,21 @@ from ife.errors import OptionError
 from ife.estimators.factor import FactorFit
 from ife.estimators.fit import AnyFit
 from ife.inference.bias import TERMS
+from ife.panel.period_terms import PeriodTerm
 from ife.report import summary as summaries
+
+
+def _term_frame(term: PeriodTerm, table: np.ndarray, periods: pd.Index) -> pd.DataFrame:
+    """A group's rows are labelled (group, period), in the periods that observe it."""
+    columns = ["effect", *(f"slope({name})" for name in term.slope_names)]
+    if not term.by:
+        return pd.DataFrame(table[:, 0], periods, columns)
+    groups, times = np.nonzero(~np.isnan(table[:, :, 0].T))
+    labels = [
+        (*group, period) if len(term.by) > 1 else (group, period)
+        for group, period in zip(term.labels[groups], periods[times], strict=True)
+    ]
+    return pd.DataFrame(table[times, groups], pd.Index(labels, tupleize_cols=False), columns)
 
 
 def effects_frame(fit: AnyFit) -> pd.DataFrame:
@@ -21,7 +35,9 @@ def effects_frame(fit: AnyFit) -> pd.DataFrame:
     if spec.unit_effects:
         columns = ["effect", *(f"slope({name})" for name in spec.slopes)]
         pieces[spec.unit] = pd.DataFrame(structure.unit_effects, facts.unit_labels, columns)
-    if spec.period_effects:
+    for term, table in zip(structure.terms, structure.tables, strict=True):
+        pieces[term.name] = _term_frame(term, table, facts.calendar.labels)
+    if spec.period_effects and not structure.terms:
         labels = facts.calendar.labels
         pieces[spec.time] = pd.DataFrame(structure.period_effects, labels, ["effect"])
     if spec.mean or not pieces:
@@ -100,7 +116,10 @@ def for_maketables(fit: AnyFit) -> SimpleNamespace:
         "n_factors": fit.n_factors,
         "bandwidth": fit.bandwidth,
     }
-    fixed = [spec.unit] * spec.unit_effects + [spec.time] * spec.period_effects
+    fixed = [
+        *[spec.unit] * spec.unit_effects,
+        *(spec.period_terms or [spec.time] * spec.period_effects),
+    ]
     return SimpleNamespace(
         __maketables_coef_table__=frame.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1),
         __maketables_stat__=statistics.get,

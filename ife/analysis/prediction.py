@@ -3,8 +3,8 @@
 import ast
 import copy
 from collections import ChainMap
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -18,11 +18,13 @@ from ife.formula import design as designs
 from ife.formula.evaluate import Evaluator, LagRows
 from ife.formula.terms import current_variables, display, lag_call, tree, variables
 from ife.formula.values import plain
+from ife.inputs.additive import expression_values, group_codes
 from ife.inputs.prepared import Facts
-from ife.inputs.rows import read_offset
+from ife.inputs.rows import numbers_from, read_offset
 from ife.inputs.specification import Recipe, Specification
 from ife.panel.calendar import factorize, read_calendar
 from ife.panel.index import PanelIndex
+from ife.panel.period_terms import PeriodTerm
 from ife.panel.table import Table
 from ife.solvers.problem import Array
 
@@ -68,7 +70,8 @@ class Predictor:
         """x′β plus the unobserved part and any offset, for each new row."""
         if not new.n_rows:
             return np.empty(0)
-        return self._regression(new, context) + self._unobserved(new) + self._offset(new, offsets)
+        known = self._regression(new, context) + self._offset(new, offsets)
+        return known + self._unobserved(new, context)
 
     def _offset(self, new: Table, given: Mapping[str, Any]) -> Array | float:
         offsets = self.recipe.offset | {k: v for k, v in given.items() if v is not None}
@@ -78,21 +81,79 @@ class Predictor:
         offset = read_offset(new, offsets)
         return 0.0 if offset is None else offset
 
-    def _unobserved(self, new: Table) -> Array:
+    def _unobserved(self, new: Table, context: Mapping[str, Any]) -> Array:
         spec, facts = self.spec, self.facts
         unit_codes = factorize(_stack(new[spec.unit], pd.Series(facts.unit_labels)))[0]
         times = _stack(new[spec.time], pd.Series(facts.calendar.labels))
         units = _positions(unit_codes, new.n_rows)
         periods = _positions(read_calendar(times, spec.time, None)[0], new.n_rows)
-        values = self.structure.at(units, periods, facts.slopes)
+        variables = self._slope_variables(new, context)
+        terms = [self._on_rows(term, new, units, variables) for term in self.structure.terms]
+        values = self.structure.at(units, periods, facts.slopes, terms)
+        undetermined = self.structure.is_undetermined(units, periods, facts.slopes, terms)
+        for term in terms:
+            values[term.groups < 0], undetermined[term.groups < 0] = np.nan, False
         for name, positions, matters in (
             (spec.unit, units, spec.n_factors or spec.unit_effects),
             (spec.time, periods, spec.n_factors or spec.period_effects or spec.slopes),
         ):
             if matters:
-                values[positions < 0] = np.nan
+                values[positions < 0], undetermined[positions < 0] = np.nan, False
                 _warn_unseen(name, new[name][positions < 0].dropna())
+        if undetermined.any():
+            values[undetermined] = np.nan
+            warn(
+                f"{undetermined.sum():,} predictions are NaN, such as row "
+                f"{new.label(undetermined.argmax())}: the sample does not determine their effects "
+                f"({spec.effects_in_words}), as where a group is not observed in a period."
+            )
         return values
+
+    def _slope_variables(self, new: Table, context: Mapping[str, Any]) -> dict[str, Array]:
+        """Those variables with a slope in each period that the new rows give."""
+        recipe = self.recipe
+        names = {name for term in self.structure.terms for name in term.slope_names}
+        found = {name: numbers_from(new[name], name) for name in names if name in new}
+        for term in recipe.slopes if names - found.keys() else ():
+            read = {recipe.aliases.get(n, n) for c in term.factors for n in variables(tree(c))}
+            is_pooled = any(pooled in code for pooled in recipe.pooled for code in term.factors)
+            if all(name in new or name in recipe.context for name in read) and not is_pooled:
+                values = expression_values(self._evaluator(new, term.factors, context), [term])
+                found |= {name: column[: new.n_rows] for name, column in values.items()}
+        return found
+
+    def _on_rows(
+        self, term: PeriodTerm, new: Table, units: Array, variables: Mapping[str, Array]
+    ) -> PeriodTerm:
+        """Each row's group and slope variables: as given, or else its unit's in the fit."""
+        spec, stored = self.spec, term.take(units)
+        fitted = np.column_stack([stored.groups, stored.slopes]).astype(float)
+        fitted[units < 0] = np.nan if term.by else [0, *[np.nan] * len(term.slope_names)]
+        given = np.full(fitted.shape, np.nan)
+        for at, name in enumerate(term.slope_names, 1):
+            given[:, at] = variables.get(name, np.nan)
+        if term.by and all(name in new for name in term.by):
+            known = zip(*term.labels, strict=True) if len(term.by) > 1 else [term.labels]
+            both = {n: _stack(new[n], pd.Series(k)) for n, k in zip(term.by, known, strict=True)}
+            codes = group_codes(Table(pd.DataFrame(both)), term.by)[0]
+            given[:, 0] = np.where(codes[: new.n_rows] < 0, np.nan, _positions(codes, new.n_rows))
+        rows = np.where(np.isnan(given), fitted, given)
+
+        if spec.n_factors or spec.unit_effects:
+            changed = ~np.isclose(rows, fitted, rtol=1e-6, atol=1e-12) & (units >= 0)[:, None]
+            for row, at in np.argwhere(changed)[:1]:
+                raise DataError(
+                    f"In row {new.label(row)}, {['^'.join(term.by), *term.slope_names][at]!r} is "
+                    f"not what it was for {spec.unit} = {new[spec.unit].iloc[row]} in the fit, and "
+                    "its own effects hold only with that value. Restore it, or drop the column."
+                )
+        else:
+            _warn_unseen(spec.unit, new[spec.unit][np.isnan(rows).any(axis=1)].dropna())
+            if (rows[:, 0] < 0).any():
+                unseen = pd.Series(zip(*(new[n][rows[:, 0] < 0] for n in term.by), strict=True))
+                _warn_unseen("^".join(term.by), unseen if len(term.by) > 1 else unseen.str[0])
+        groups = np.where(rows[:, 0] >= 0, rows[:, 0], -1).astype(int)
+        return replace(term, groups=groups, slopes=rows[:, 1:])
 
     def _lag_rows(self, new: Table, n_stored: int) -> LagRows:
         """Lags among the new rows followed by the stored ones. The new ones come first."""
@@ -126,8 +187,26 @@ class Predictor:
         parts = slice(0, new.n_rows), slice(new.n_rows, new.n_rows + n_stored)
         return lambda order: [panel().lag_rows(order, part)[: parts[1].stop] for part in parts]
 
-    def _regression(self, new: Table, context: Mapping[str, Any]) -> Array:
+    def _evaluator(self, new: Table, codes: Sequence[str], context: Mapping[str, Any]) -> Evaluator:
+        """For the new rows, followed by the stored ones."""
         recipe, n_stored = self.recipe, len(self.history.get(self.spec.unit, ()))
+        columns = {}
+        for name in {n for code in codes for n in variables(tree(code))}:
+            name = recipe.aliases.get(name, name)
+            if name in new or name in self.history:
+                own = plain(new[name]) if name in new else pd.Series(np.nan, range(new.n_rows))
+                columns[name] = _stack(own, self.history.get(name, own[:0]))
+        return Evaluator(
+            ChainMap(columns, new),  # type: ignore[arg-type]
+            new.n_rows + n_stored,
+            self._lag_rows(new, n_stored),
+            recipe.aliases,
+            ChainMap(recipe.context, context),  # type: ignore[arg-type]
+            copy.deepcopy(recipe.state),
+        )
+
+    def _regression(self, new: Table, context: Mapping[str, Any]) -> Array:
+        recipe = self.recipe
         codes = [code for term in recipe.terms for code in term.factors]
         for pooled in recipe.pooled:
             if any(pooled in code for code in codes):
@@ -139,20 +218,7 @@ class Predictor:
         for name in {n for code in codes for n in current_variables(tree(code))}:
             if (name := recipe.aliases.get(name, name)) in self.history:
                 new[name]  # only lags can come from the stored data
-        columns = {}
-        for name in {n for code in codes for n in variables(tree(code))}:
-            name = recipe.aliases.get(name, name)
-            if name in new or name in self.history:
-                own = plain(new[name]) if name in new else pd.Series(np.nan, range(new.n_rows))
-                columns[name] = _stack(own, self.history.get(name, own[:0]))
-        evaluate = Evaluator(
-            ChainMap(columns, new),  # type: ignore[arg-type]
-            new.n_rows + n_stored,
-            self._lag_rows(new, n_stored),
-            recipe.aliases,
-            ChainMap(recipe.context, context),  # type: ignore[arg-type]
-            copy.deepcopy(recipe.state),
-        )
+        evaluate = self._evaluator(new, codes, context)
 
         missing, infinite = designs.unusable_rows(evaluate, codes)
         usable = ~np.any([missing, *infinite.values()], axis=0)[: new.n_rows]

@@ -174,6 +174,7 @@ def _clustered(
     ):
         if any(groups_of(members, groups) is not None for groups in groupings):
             df += (int(members.max()) + 1) * (prepared.n_factors + effects)
+    df += prepared.added_within(groupings)
     factor = fewest / (fewest - 1) * (sample.size - 1) / df
     return factor * sandwiches.clustered(sandwich, sample.cells, groupings)
 

@@ -13,6 +13,7 @@ from ife.errors import DataError, listing
 from ife.estimators.options import Options
 from ife.inference import replicates
 from ife.inference.replicates import Means, Noise, Plan
+from ife.inputs.known import added_parameters
 from ife.inputs.prepared import ABSORBED, Prepared
 from ife.inputs.treatment import Spells
 from ife.solvers import support
@@ -180,8 +181,11 @@ class TreatedPanel:
     def residual_df(self, cells: Array, n_factors: int) -> int:
         problem = self.problem
         own = n_factors + problem.known_factors.shape[1]
-        common = n_factors + problem.known_loadings.shape[1]
+        common = n_factors + self.prepared.spec.period_effects
         used = cells.any(axis=1).sum() * own + cells.any(axis=0).sum() * common - own * common
+        if self.sample.period_terms:
+            fitted = self.sample.take(cells.take(self.sample.cells))
+            used += added_parameters(fitted, self.prepared.spec.unit_effects, n_factors)
         return int(cells.sum() - used - problem.n_regressors)
 
     def imputable_part(self, n_factors: int) -> "TreatedPanel":

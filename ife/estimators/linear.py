@@ -211,7 +211,7 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
                 self.problem.weights,
                 np.hstack([solution.factors, known]),
                 self.positions,
-                self.prepared.df_resid,
+                self.prepared.df_resid + self.prepared.n_added,
             )
             lags = self.spec.outcome_lags
             self._implied = implied.correct(start, fit.information, lags, weights)

@@ -19,6 +19,7 @@ from ife.inference.bias import pairs_apart
 from ife.inference.dynamics import Lag
 from ife.inference.factor_counts import STRONG, Gain, factor_penalty, whitened_count
 from ife.inference.linearised import Linearised
+from ife.inputs.known import added_parameters
 from ife.inputs.prepared import Prepared, residual_df
 from ife.inputs.specification import Column
 from ife.solvers import newton
@@ -108,7 +109,8 @@ def gains(prepared: Prepared, control: Control) -> Iterator[Gain]:
         solution = fit_near(problem, solution, control)
 
         current = Linearised(problem, solution)
-        held, params, free = _with_lags_held(current, lags, sample.calendar.positions, df)
+        plain_df = df + added_parameters(sample, spec.unit_effects, solution.n_factors)
+        held, params, free = _with_lags_held(current, lags, sample.calendar.positions, plain_df)
         without = fit_near(held, replace(solution, params=params[free]), control)
         grown = newton.grow(held, without, control)
         fit = Linearised(held, grown)

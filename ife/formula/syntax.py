@@ -4,7 +4,7 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ife.errors import FormulaError
 
@@ -18,10 +18,18 @@ CRITERIA += ("ed", "pa", "ddpa", "ic_observed", "ic_whitened")
 
 @dataclass(frozen=True)
 class Effect:
-    """An additive effect: `unit`, or `unit[a, b]` with slopes."""
+    """An additive effect: `unit`, `unit[a, b]` with slopes, or `group^time`.
+
+    Attributes:
+        slopes: Column names, and expressions as they were written.
+        crossed: The columns that `^` joins; empty for a single one.
+        codes: The code of each slope that is an expression.
+    """
 
     name: str
     slopes: tuple[str, ...] = ()
+    crossed: tuple[str, ...] = ()
+    codes: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -124,22 +132,39 @@ def _factors(text: str) -> int | str:
     return int(match[1]) if match[1] else match[3].lower()
 
 
+def _unreadable_effects(text: str, term: str, aliases: dict[str, str]) -> FormulaError:
+    advice = (
+        "Write `unit + time`, one of the two, `unit[time]` for trends, `group^time`, "
+        "`time[size]`, `1` or `0`. Put any other effect among the regressors, as C(…)."
+    )
+    names = re.sub(r"\b(?:C|factor)\((\w+)\)|\bi\.(\w+)", r"\1\2", term)
+    if re.fullmatch(r"\w+(?:\s*(?:[:*^]|##?)\s*\w+)+", names):
+        ours = readable("^".join(re.findall(r"\w+", names)), aliases)
+        advice = f"For period effects by group, write `{ours}`."
+    return FormulaError(f"Cannot read the additive effects `{readable(text, aliases)}`. {advice}")
+
+
 def _effects(text: str, aliases: dict[str, str]) -> tuple[tuple[Effect, ...], bool]:
-    slopes: dict[str, list[str]] = {}
+    effects: dict[frozenset[str], Effect] = {}
     terms = split(text, "+")
     for term in terms:
-        match = re.fullmatch(r"(\w+)\s*(?:\[\s*(\w+(?:\s*,\s*\w+)*)\s*\])?", term)
-        if not match or (term == "0" and len(terms) > 1):
-            raise FormulaError(
-                f"Cannot read the additive effects `{readable(text, aliases)}`. Write "
-                "`unit + time`, one of the two, `unit[time]` for trends, `1` or `0`. Put any "
-                "other effect among the regressors, as C(…)."
-            )
-        if term not in ("0", "1"):
-            names = [aliases.get(name, name) for name in re.findall(r"\w+", term)]
-            slopes.setdefault(names[0], []).extend(names[1:])
-    effects = tuple(Effect(name, tuple(dict.fromkeys(own))) for name, own in slopes.items())
-    return effects, "1" in terms
+        match = re.fullmatch(r"(\w+(?:\s*\^\s*\w+)*)\s*(?:\[(.*)\])?", term)
+        try:
+            slopes = split(match[2], ",") if match and match[2] is not None else []
+        except FormulaError:  # the outer brackets were no pair
+            slopes = [""]
+        if not match or not all(slopes) or (term == "0" and len(terms) > 1):
+            raise _unreadable_effects(text, term, aliases)
+        if term in ("0", "1"):
+            continue
+        names = tuple(dict.fromkeys(aliases.get(n, n) for n in re.findall(r"\w+", match[1])))
+        first = Effect("^".join(names), crossed=names * (len(names) > 1))
+        effect = effects.get(frozenset(names), first)
+        codes = {readable(s, aliases): s for s in slopes if not re.fullmatch(r"\w+", s)}
+        shown = [aliases.get(slope) or readable(slope, aliases) for slope in slopes]
+        every = tuple(dict.fromkeys([*effect.slopes, *shown]))
+        effects[frozenset(names)] = Effect(effect.name, every, effect.crossed, effect.codes | codes)
+    return tuple(effects.values()), "1" in terms
 
 
 def _as_bracket(text: str) -> tuple[str, str] | None:

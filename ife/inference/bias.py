@@ -53,6 +53,12 @@ def published_xi(fit: Linearised) -> Array:
 def local_xi(fit: Linearised) -> Array:
     """ξ_it = (Ψ_t⁻¹λ_i)[:R] · (Φ_i⁻¹f_t)[:R]."""
     rank = fit.n_factors
+    if fit.periods.sparse:
+        by_period = (fit.periods.sparse.matrix @ fit.periods.inverses[:, r].T for r in range(rank))
+        grids = (
+            own * (fit.units.inverses[:, r] @ fit.factors.T) for r, own in enumerate(by_period)
+        )
+        return sum(grids, np.zeros(fit.problem.mask.shape))
     by_unit = np.einsum("nra,nb->nrab", fit.units.inverses[:, :rank], fit.loadings)
     by_period = np.einsum("trb,ta->trab", fit.periods.inverses[:, :rank], fit.factors)
     return np.dot(by_unit.reshape(len(by_unit), -1), by_period.reshape(len(by_period), -1).T)

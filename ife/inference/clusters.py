@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ife.inference.covariance import Sandwich
-from ife.solvers.grams import RowRegression, apply_each, grams, inverse_roots
+from ife.solvers.grams import RowRegression, apply_each, inverse_roots
 from ife.solvers.problem import Array
 
 # A cluster that alone identifies something cannot be left out. At least this share stays.
@@ -24,9 +24,20 @@ def effective_clusters(sandwich: Sandwich, cells: Array, groups: Array) -> Array
 
 def _through_periods(periods: RowRegression, weighted: Array, members: Array) -> Array:
     """What the periods' parameters add to a cluster's cross-products once it is left out."""
-    basis, own = periods.basis[members], weighted[:, members]
-    rest = periods.grams * (1 + 1e-9) - (1 - 1e-9) * grams(periods.weights[:, members], basis)
-    whitened = apply_each(inverse_roots(rest), own.transpose(0, 2, 1) @ basis)
+    scales = np.sqrt(periods.weights[:, members, None])
+    basis = periods.basis[members] @ periods.roots.transpose(0, 2, 1) * scales
+    own = weighted[:, members].T
+    own = np.divide(own, scales, out=np.zeros(own.shape), where=scales > 0)
+    # The leverages come from the smaller of two matrices that share them.
+    if basis.shape[1] < basis.shape[2]:
+        leverages, axes = np.linalg.eigh(basis @ basis.transpose(0, 2, 1))
+        along = axes.transpose(0, 2, 1) @ own * np.sqrt(np.abs(leverages))[:, :, None]
+    else:
+        leverages, axes = np.linalg.eigh(basis.transpose(0, 2, 1) @ basis)
+        along = (basis @ axes).transpose(0, 2, 1) @ own
+    # Parameters that the cluster has to itself go with it.
+    left = np.where(leverages < 1 - 1e-8, 1 - leverages, np.inf)
+    whitened = (along / np.sqrt(left)[:, :, None]).T
     flat = whitened.reshape(len(weighted), -1)
     return flat @ flat.T
 

@@ -35,7 +35,11 @@ class ImpliedCorrection:
 def distance_weights(
     residuals: Array, mask: Array, factors: Array, positions: Array, df_resid: int
 ) -> Array:
-    """c_j = Σ_i σ̂_i² Σ_t f_t′ Φ_i⁻¹ f_{t+j}, for j from zero to the panel's span."""
+    """c_j = Σ_i σ̂_i² Σ_t f_t′ Φ_i⁻¹ f_{t+j}, for j from zero to the panel's span.
+
+    Period effects by group take the same share of the bias as of the residuals' variance, so
+    `df_resid` is that of plain period effects.
+    """
     roots, n_own = RowRegression(mask, factors).roots, factors.shape[1]
     free = mask.sum(axis=1) - n_own
     variances = np.where(free > 0, (residuals**2).sum(axis=1) / np.maximum(free, 1), 0.0)

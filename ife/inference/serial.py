@@ -145,8 +145,10 @@ def serial_bias(fit: Linearised, known_factors: Array, positions: Array) -> Seri
 
     traces, sums = diagonal.sum(axis=1)[of_unit], np.einsum("nt,nt->n", *[fit.residuals] * 2)
     seen = np.divide(sums, traces, out=np.zeros_like(sums), where=traces > 1e-8)
-    # Each period's own parameters take their share of the residuals' variance too.
-    free = max(1 - fit.loadings.shape[1] * mask.shape[1] / fit.problem.n_observed, 0.1)
+    # Each period's own parameters take their share of the residuals' variance too. Effects by
+    # group take as much of the bias, so theirs is not given back.
+    own = rank + min(fit.problem.known_loadings.shape[1], 1)
+    free = max(1 - own * mask.shape[1] / fit.problem.n_observed, 0.1)
     variances = np.bincount(of_unit, seen) / free
     by_period = np.einsum("p,par,pat->tr", variances, patterns.roots[:, :, :rank], left)
     bias = np.einsum("ktr,tr->k", fit.projection.period_coefficients[:, :, :rank], by_period)

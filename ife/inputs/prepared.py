@@ -1,5 +1,6 @@
 """A sample made ready to fit: trimmed, on its grid, with the additive effects projected out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError
+from ife.inputs.known import SlopeBasis, added_parameters, known_loadings
 from ife.inputs.specification import Specification
 from ife.panel.calendar import Calendar
 from ife.panel.sample import Sample
 from ife.solvers.grams import inverse_roots
 from ife.solvers.problem import Array, Problem, inner
 from ife.solvers.projection import Projection, project
+from ife.solvers.ranks import row_ranks
 
 # A variable is absorbed when the effects leave under this share of its variation.
 ABSORBED = 1e-13
@@ -31,6 +34,7 @@ class Facts:
         total_ss: The outcome's sum of squares about its mean.
         within_ss: The same, after the additive effects.
         log_weights: The sum of the weights' logarithms; None in results saved in format 1.
+        n_added: The parameters that period effects by group, and period slopes, add.
     """
 
     nobs: int
@@ -44,6 +48,7 @@ class Facts:
     total_ss: float
     within_ss: float
     log_weights: float | None = None
+    n_added: int = 0
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -59,7 +64,19 @@ def residual_df(spec: Specification, sample: Sample, n_factors: int) -> int:
     own = n_units * (n_factors + spec.n_unit_effects) + n_periods * (
         n_factors + spec.period_effects
     )
+    own += added_parameters(sample, spec.unit_effects, n_factors)
     return sample.size - own - len(spec.regressors)
+
+
+def _without_thin_periods(sample: Sample, n_factors: int) -> Sample:
+    """Without the periods that have fewer observations than their groups, slopes and factors."""
+    most = sum(len(term.labels) * (1 + len(term.slope_names)) for term in sample.period_terms)
+    thin = sample.counts[1] < n_factors + most
+    if not (n_factors and most and thin.any()):
+        return sample
+    ranks = row_ranks(sample.mask.T[thin], known_loadings(sample).columns)
+    thin[thin] = sample.counts[1][thin] < n_factors + ranks
+    return sample.drop(thin[sample.periods], "period with too few observations")
 
 
 def trim(spec: Specification, sample: Sample, n_factors: int) -> Sample:
@@ -68,6 +85,7 @@ def trim(spec: Specification, sample: Sample, n_factors: int) -> Sample:
     while sample.size != size:
         size = sample.size
         sample = sample.trimmed(n_factors, spec.n_unit_effects, int(spec.period_effects))
+        sample = _without_thin_periods(sample, n_factors)
         if spec.family:
             binary = spec.family != "poisson"
             sample = sample.without_constant_outcomes(
@@ -114,6 +132,7 @@ class Prepared:
         means: Each variable's mean.
         variation: Each variable's sum of squares after the effects, or else about its mean.
         row_scales: (N,). What each unit's row was multiplied by.
+        n_added: The parameters that period effects by group, and period slopes, add.
     """
 
     def __init__(self, spec: Specification, sample: Sample) -> None:
@@ -122,24 +141,26 @@ class Prepared:
         # Regressors may yet be dropped, so they are counted only after the projection.
         if residual_df(replace(spec, columns=()), self.sample, self.n_factors) <= 0:
             raise _too_small(spec, sample, self.n_factors)
+        self.n_added = added_parameters(self.sample, spec.unit_effects, self.n_factors)
         self._project()
         self._remove_dependent()
         self.df_resid = residual_df(self.spec, self.sample, self.n_factors)
         if self.df_resid <= 0:
             raise _too_small(self.spec, sample, self.n_factors)
 
-    def _known_factors(self) -> Array:
-        """A constant, and the slope variables centred and scaled."""
-        slopes = self.sample.slopes
-        self.slope_centres, self.slope_scales = slopes.mean(axis=0), slopes.std(axis=0)
-        scaled = (slopes - self.slope_centres) / np.where(self.slope_scales, self.slope_scales, 1)
-        known = np.hstack([np.ones((len(slopes), int(self.spec.unit_effects))), scaled])
-        if slopes.size and np.linalg.matrix_rank(known, tol=1e-7) < known.shape[1]:
+    def _known(self) -> tuple[Array, Array]:
+        """The known factors and loadings. The first of each is a constant."""
+        spec, sample = self.spec, self.sample
+        self.slope_basis = SlopeBasis.of(sample.slopes)
+        if not self.slope_basis.is_regular:
             raise DataError(
-                f"The slope variables in `{self.spec.effects_in_words}` are constant or collinear "
-                "over the periods. Drop one."
+                f"The slope variables in `{spec.effects_in_words}` are constant or collinear over "
+                "the periods. Drop one, or centre high powers, as in I((year - 2000)**5)."
             )
-        return known
+        loadings = self.row_scales[:, None][:, : int(spec.period_effects)]
+        if sample.period_terms:
+            loadings = known_loadings(sample).columns * loadings
+        return self.slope_basis.columns[:, : spec.n_unit_effects], loadings
 
     def _project(self) -> None:
         spec, sample = self.spec, self.sample
@@ -164,8 +185,7 @@ class Prepared:
         cell_weights = (
             sample.grid(weights) if weighted and weights is not None else sample.mask * 1.0
         )
-        known_loadings = self.row_scales[:, None][:, : int(spec.period_effects)]
-        known = self._known_factors(), known_loadings
+        known = self._known()
         projected = project(grids, cell_weights, *known, overwrite=True)
         self.additive: Projection = replace(projected, residuals=np.empty(0))
         self.problem = Problem(grids, cell_weights, *known, weighted)
@@ -229,6 +249,17 @@ class Prepared:
             period_coefficients=self.additive.period_coefficients[kept],
         )
 
+    def added_within(self, clusterings: Sequence[Array]) -> int:
+        """How many of `n_added` belong to a single cluster, given each observation's clusters."""
+        sample = self.sample
+
+        def is_nested(cells: Array) -> bool:
+            pairs = (cells * (codes.max() + 1) + codes for codes in clusterings)
+            return any(len(pd.unique(pair)) == len(pd.unique(cells)) for pair in pairs)
+
+        terms = [t for t in sample.period_terms if is_nested(t.cells(sample.units, sample.periods))]
+        return added_parameters(sample, self.spec.unit_effects, self.n_factors, terms)
+
     def with_factors(self, n_factors: int) -> "Prepared":
         return Prepared(replace(self.spec, n_factors=n_factors), self.sample)
 
@@ -247,4 +278,5 @@ class Prepared:
             float(self._centred_ss[0]),
             float(self.variation[0]),
             0.0 if sample.weights is None else float(np.log(sample.weights).sum()),
+            self.n_added,
         )

@@ -15,11 +15,11 @@ from ife.formula.evaluate import Evaluator, new_state
 from ife.formula.syntax import Parts
 from ife.formula.terms import Term, display, read_outcome, read_terms, tree, variables
 from ife.inputs import columns as descriptions
+from ife.inputs.additive import AdditivePart, check_effects, named_dimensions
+from ife.inputs.known import refuse_idle_slopes
 from ife.inputs.references import without_references
 from ife.inputs.rows import (
     complete_rows,
-    numbers_from,
-    period_variables,
     read_offset,
     read_subset,
     read_weights,
@@ -72,13 +72,13 @@ def callers_variables() -> Mapping[str, Any]:
 
 def identify(table: Table, parts: Parts, request: Request) -> tuple[str, str]:
     """The unit and time columns: as given, else a two-level index, else the two effects."""
-    effects = [effect.name for effect in parts.effects]
     for option, name in (("unit", request.unit), ("time", request.time)):
         if not (name is None or isinstance(name, str | int)):
             raise OptionError(f"`{option}` must be a column's name. Add the values to the data.")
     given = [None if name is None else str(name) for name in (request.unit, request.time)]
-    for name in [*effects, *filter(None, given)]:
+    for name in [*(n for e in parts.effects for n in e.crossed or [e.name]), *filter(None, given)]:
         table[name]
+    effects = named_dimensions(table, parts.effects, given[0])
     levels = [level for level in table.levels if level]
     fits_index = len(table.levels) == len(levels) == 2 and set(effects) <= set(levels)
     pair = levels if fits_index else list(dict.fromkeys([*effects, *levels]))
@@ -97,17 +97,7 @@ def identify(table: Table, parts: Parts, request: Request) -> tuple[str, str]:
         )
     if unit == time:
         raise OptionError(f"{unit!r} cannot be both the unit and the time. Name two columns.")
-    for effect in parts.effects:
-        if effect.name not in (unit, time):
-            raise FormulaError(
-                f"{effect.name!r} is neither the unit ({unit!r}) nor the time ({time!r}), and only "
-                f"those two can be additive effects. Put C({effect.name}) among the regressors."
-            )
-        if effect.slopes and effect.name == time:
-            raise FormulaError(
-                f"Only units can have slopes in the additive part. Put C({time}):"
-                f"{effect.slopes[0]} among the regressors."
-            )
+    check_effects(parts.effects, unit, time)
     return unit, time
 
 
@@ -181,16 +171,15 @@ def read(
         new_state(),
     )
     y = designs.numeric(evaluate, outcome, "outcome")
-    slope_names = [name for effect in parts.effects for name in effect.slopes]
-    slopes = {n: None if n == time else numbers_from(table[n], n) for n in slope_names}
+    additive = AdditivePart(parts, table, evaluate, (unit, time), request.context)
     weights = read_weights(table, request.weights, chosen)
     offset = read_offset(table, request.offsets)
-    extras = slopes | {"weights": weights, "offset": offset}
+    extras = additive.needed | {"weights": weights, "offset": offset}
     designs.unusable_rows(evaluate, codes)
     refuse_unplaced(table, index, evaluate, chosen)
     usable, dropped = complete_rows(
         evaluate,
-        [outcome, *codes],
+        [outcome, *codes, *additive.codes],
         index,
         chosen,
         {k: v for k, v in extras.items() if v is not None},
@@ -212,7 +201,7 @@ def read(
     ).compact()
     if index.used_lags and request.time_step is None:
         checks.warn_if_many_gaps(index.calendar)
-    if index.calendar.caveat and (index.used_lags or time in slope_names):
+    if index.calendar.caveat and (index.used_lags or time in additive.unit_slope_names):
         warn(index.calendar.caveat)
     levels = designs.learn_levels(evaluate, codes, rows)
     n_columns = designs.count_columns(evaluate, terms, levels)
@@ -221,15 +210,16 @@ def read(
     sample = replace(
         sample,
         values=np.array([sample.values[0], *design.columns]),
-        slopes=period_variables(sample, slopes),
+        slopes=additive.unit_slopes(sample),
+        period_terms=additive.period_terms(sample),
     )
+    refuse_idle_slopes(sample)
 
     name = display(outcome, parts.aliases)
     columns = descriptions.describe(evaluate, outcome, design, roles)
     numeric = [at for at, term in enumerate(design.terms) if not levels.keys() & set(term.factors)]
     columns = descriptions.with_lags_by_hand(columns, numeric, name, sample)
     columns = descriptions.with_hidden_feedback(columns, evaluate, outcome, sample)
-    effects = {effect.name for effect in parts.effects}
     vanished = dict.fromkeys(term.label for term in terms if term not in design.terms)
     specification = Specification(
         formula,
@@ -238,10 +228,11 @@ def read(
         unit,
         time,
         parts.n_factors,
-        unit_effects=unit in effects,
-        period_effects=time in effects,
-        mean=parts.mean and not effects,
-        slopes=tuple(slope_names),
+        unit_effects=additive.has_unit_effects,
+        period_effects=additive.has_period_effects,
+        mean=parts.mean and not parts.effects,
+        slopes=additive.unit_slope_names,
+        period_terms=tuple(term.words for term in sample.period_terms),
         removed=tuple(
             (label, "it has a single level, or earlier terms span it") for label in vanished
         ),
@@ -257,6 +248,7 @@ def read(
         request.time_step,
         {option: v if isinstance(v, str) else None for option, v in request.offsets.items()},
         tuple(evaluate.pooled),
+        tuple(term for own in additive.expressions.values() for term in own),
     )
     history = {}
     if index.used_lags:

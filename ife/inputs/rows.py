@@ -1,4 +1,4 @@
-"""Which rows can be used, and the weights, offsets and slope variables that go with them."""
+"""Which rows can be used, and the weights and offsets that go with them."""
 
 import ast
 import contextlib
@@ -17,7 +17,6 @@ from ife.formula.syntax import STRING
 from ife.formula.terms import display
 from ife.formula.values import plain, refuse_numbers_as_text, refuse_other_type
 from ife.panel.index import PanelIndex
-from ife.panel.sample import Sample
 from ife.panel.table import Table
 
 
@@ -169,22 +168,3 @@ def complete_rows(
             "subset and time_step, or use fewer lags."
         )
     return usable, dropped
-
-
-def period_variables(sample: Sample, values: dict[str, np.ndarray | None]) -> np.ndarray:
-    """The slope variables by period, (T, S). None stands for the calendar itself."""
-    slopes = np.empty((sample.shape[1], len(values)))
-    for slope, (name, column) in zip(slopes.T, values.items(), strict=True):
-        if column is None:
-            slope[:] = sample.calendar.require("A unit trend")
-            continue
-        observed = column[sample.rows]
-        slope[sample.periods] = observed
-        if (differs := ~np.isclose(slope[sample.periods], observed, rtol=1e-9, atol=0)).any():
-            period = sample.calendar.labels[sample.periods[differs.argmax()]]
-            unit = sample.unit_labels.name
-            raise DataError(
-                f"A unit slope needs a variable that varies by period only, but {name!r} differs "
-                f"between units in period {period}. Put C({unit}):{name} among the regressors."
-            )
-    return slopes

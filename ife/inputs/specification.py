@@ -57,6 +57,7 @@ class Specification:
         mean: Whether an overall mean is the only additive effect.
         removed: The columns that were left out, each with the reason.
         family: The likelihood, for a nonlinear model.
+        period_terms: The period effects as written, where they go by group or have slopes.
     """
 
     formula: str
@@ -71,6 +72,7 @@ class Specification:
     slopes: tuple[str, ...] = ()
     removed: tuple[tuple[str, str], ...] = ()
     family: str = ""
+    period_terms: tuple[str, ...] = ()
 
     @property
     def regressors(self) -> list[Column]:
@@ -173,10 +175,14 @@ class Specification:
         return [column.name for column in self.columns if column.role == role]
 
     @property
-    def effects_in_words(self) -> str:
+    def effect_terms(self) -> list[str]:
         slopes = f"[{', '.join(self.slopes)}]" if self.slopes else ""
-        names = [self.unit + slopes] * self.unit_effects + [self.time] * self.period_effects
-        return " + ".join(names) or ("mean" if self.mean else "none")
+        by_period = self.period_terms or [self.time] * self.period_effects
+        return [*[self.unit + slopes] * self.unit_effects, *by_period]
+
+    @property
+    def effects_in_words(self) -> str:
+        return " + ".join(self.effect_terms) or ("mean" if self.mean else "none")
 
     def removals_in_words(self, quote: str = "") -> list[str]:
         """A sentence for each column that was left out, or for many with the same reason."""
@@ -212,6 +218,7 @@ class Recipe:
         context: The caller's variables that the formula uses.
         offset: The columns named as offset and as exposure; None where one was an array.
         pooled: The expressions whose value in a row depends on other rows.
+        slopes: The slopes of the additive part that are expressions.
     """
 
     terms: tuple[Term, ...]
@@ -222,3 +229,4 @@ class Recipe:
     time_step: Any
     offset: dict[str, str | None]
     pooled: tuple[str, ...]
+    slopes: tuple[Term, ...] = ()

@@ -131,9 +131,9 @@ def check_treated_sample(spec: Specification, sample: Sample, table: Table, name
             "must be 1 while a unit is treated, and 0 before and for the controls."
         )
     # `Prepared` would find these too, but only warn that it leaves the treatment out.
-    sides = (spec.unit_effects, sample.units), (spec.period_effects, sample.periods)
-    for (has_effects, members), counts in zip(sides, sample.counts, strict=True):
-        if has_effects and not (np.bincount(members, sample.values[1]) % counts).any():
+    sides = [sample.units] * spec.unit_effects + [sample.periods] * spec.period_effects
+    for members in [*sides, *sample.period_cells().values()]:
+        if not (np.bincount(members, sample.values[1]) % np.maximum(np.bincount(members), 1)).any():
             raise _absorbed(spec, name)
 
 

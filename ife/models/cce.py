@@ -184,6 +184,12 @@ class CCE(PanelModel):
     ) -> None:
         if parts.n_factors:
             raise FormulaError("CCE takes no number of factors. Drop the part `factors(…)`.")
+        for effect in parts.effects:
+            if effect.crossed:
+                raise FormulaError(
+                    f"CCE cannot absorb `{effect.name}`: its averages are over all units, not by "
+                    "group. Use IFE, or fit each group apart with subset=."
+                )
         if len(parts.effects) != 1:
             raise FormulaError(ONLY_UNIT_EFFECTS)
         if request.weights is not None:

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ife.panel.calendar import Calendar
+from ife.panel.period_terms import PeriodTerm
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,7 @@ class Sample:
         rows: (n,). Positions in the user's frame.
         slopes: (T, S). The variables on which each unit has its own slope.
         dropped: The rows that were left out, by reason.
+        period_terms: The period effects, where they go by group or have slopes.
     """
 
     values: np.ndarray
@@ -32,6 +35,7 @@ class Sample:
     dropped: dict[str, np.ndarray]
     weights: np.ndarray | None = None
     offset: np.ndarray | None = None
+    period_terms: tuple[PeriodTerm, ...] = ()
 
     @property
     def size(self) -> int:
@@ -59,6 +63,15 @@ class Sample:
         mask = np.zeros(self.shape, dtype=bool)
         mask.reshape(-1)[self.cells] = True
         return mask
+
+    @cached_property
+    def derived(self) -> dict[Any, Any]:
+        """A place to keep what is costly to work out from this sample."""
+        return {}
+
+    def period_cells(self) -> dict[str, np.ndarray]:
+        """For each term with groups, a code for every observation's group and period."""
+        return {t.name: t.cells(self.units, self.periods) for t in self.period_terms if t.by}
 
     def observations(self) -> np.ndarray:
         """Which observation each observed cell holds, (N, T)."""
@@ -98,6 +111,7 @@ class Sample:
             unit_labels=self.unit_labels[units],
             calendar=self.calendar.take(periods),
             slopes=self.slopes[periods],
+            period_terms=tuple(term.take(units) for term in self.period_terms),
         )
 
     def drop(self, flagged: np.ndarray, reason: str) -> "Sample":
@@ -128,19 +142,27 @@ class Sample:
                         sample = sample.drop(
                             short[sample.periods if side else sample.units], reason
                         )
+            for at in range(len(sample.period_terms)):
+                if (term := sample.period_terms[at]).by:
+                    cells = term.cells(sample.units, sample.periods)
+                    sample = sample.drop(np.bincount(cells)[cells] == 1, f"singleton {term.name}")
         return sample
 
     def without_constant_outcomes(
         self, binary: bool, units: np.ndarray | bool, periods: np.ndarray | bool
     ) -> "Sample":
-        """Without those flagged units and periods whose outcome is always 0, or always 1."""
-        for name, flagged, members, counts in (
-            ("unit", units, self.units, self.counts[0]),
-            ("period", periods, self.periods, self.counts[1]),
+        """Without those flagged units and periods whose outcome is always 0, or always 1.
+
+        Groups that have their own effect in a period go likewise.
+        """
+        for name, flagged, members in (
+            ("unit", units, self.units),
+            ("period", periods, self.periods),
+            *((name, True, cells) for name, cells in self.period_cells().items()),
         ):
-            totals = np.bincount(members, self.values[0], len(counts))
+            counts, totals = np.bincount(members), np.bincount(members, self.values[0])
             constant = flagged & ((totals == 0) | (binary & (totals == counts)))
-            if constant.any():
+            if constant[members].any():
                 return self.drop(constant[members], f"{name} with a perfectly predicted outcome")
         return self
 
@@ -148,4 +170,9 @@ class Sample:
         """A panel of the drawn units, in which each repeat is a unit of its own."""
         mask = self.mask[drawn]
         taken = self.take(self.observations()[drawn][mask])
-        return replace(taken, units=np.nonzero(mask)[0], unit_labels=pd.RangeIndex(len(drawn)))
+        return replace(
+            taken,
+            units=np.nonzero(mask)[0],
+            unit_labels=pd.RangeIndex(len(drawn)),
+            period_terms=tuple(term.take(drawn) for term in self.period_terms),
+        )

@@ -9,7 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ife.solvers.grams import inverse_roots
+from ife.solvers.dummies import MANY_COLUMNS
+from ife.solvers.grams import grams as row_grams
+from ife.solvers.grams import inverse_roots, pivoted_roots
 from ife.solvers.problem import Array
 
 # The last step promises under this share of what the first one did, so about its square root is
@@ -82,13 +84,19 @@ def _with_known(free: Array, known: Array) -> Array:
 def _gram_roots(basis: Array, weights: Array, ridge: Array | None = None) -> Array:
     """Inverse roots (A, A, B, N), from a basis (B, A, T) and weights (B, T, N)."""
     count, size, length = basis.shape
-    pairs = (basis[:, :, None] * basis[:, None]).reshape(count, size * size, length)
-    grams = (pairs @ weights).reshape(count, size, size, weights.shape[2])
+    if size < MANY_COLUMNS:
+        pairs = (basis[:, :, None] * basis[:, None]).reshape(count, size * size, length)
+        grams = (pairs @ weights).reshape(count, size, size, weights.shape[2])
+    else:
+        each = zip(np.broadcast_to(weights, (count, *weights.shape[1:])), basis, strict=True)
+        grams = np.array([row_grams(own.T, columns.T).T for own, columns in each])
     if ridge is not None:
         grams += np.diag(ridge)[:, :, None]
     width = count * weights.shape[2]
     stacked = grams.transpose(1, 2, 0, 3).reshape(size, size, width).transpose(2, 0, 1)
-    roots = np.ascontiguousarray(inverse_roots(stacked).transpose(1, 2, 0))
+    roots = np.ascontiguousarray(
+        (inverse_roots if basis.all() else pivoted_roots)(stacked).transpose(1, 2, 0)
+    )
     return roots.reshape(size, size, count, weights.shape[2])
 
 

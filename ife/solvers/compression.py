@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from ife.solvers.dummies import MANY_COLUMNS
 from ife.solvers.grams import inverse_roots
 from ife.solvers.problem import Array, Problem
 
@@ -66,6 +67,8 @@ def compressed(problem: Problem) -> Problem | None:
         found = _fewer_rows(problem.data, np.empty((n_units, 0)))
         return found and Problem.plain(found[0], np.ones((size, n_periods)))
 
+    if problem.known_loadings.shape[1] >= MANY_COLUMNS:  # merged rows would make them dense
+        return None
     complete = problem.mask.all(axis=1)
     n_kept = n_units - np.count_nonzero(complete) + size
     is_dear = count * size > MOST_WORK or n_kept * n_periods < LEAST_KEPT_CELLS

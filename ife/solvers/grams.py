@@ -5,11 +5,14 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from ife.solvers.dummies import SparseBasis, independent
 from ife.solvers.problem import Array
 from ife.solvers.weights import SharedRows, each_times, row_blocks, times
 
 # A column is dependent when the ones before it leave under this share of its sum of squares.
 DEPENDENT = 1e-12
+# From this many columns, matrices are factored faster one by one than all at once.
+LEAST_ONE_BY_ONE = 32
 
 
 def pairs_of(left: Array, right: Array) -> Array:
@@ -20,6 +23,8 @@ def pairs_of(left: Array, right: Array) -> Array:
 def grams(weights: Array, basis: Array) -> Array:
     """Σ_t w_it basis_t basis_t′ for every i, from one matrix product: (N, T) gives (N, R, R)."""
     size = basis.shape[1]
+    if sparse := SparseBasis.of(basis):
+        return sparse.grams(weights)
     return times(weights, pairs_of(basis.T, basis.T)).reshape(len(weights), size, size)
 
 
@@ -51,13 +56,35 @@ def inverse_roots(matrices: Array) -> Array:
     return (work[:, size:] / np.sqrt(pivots)[:, None]).transpose(2, 0, 1)
 
 
+def pivoted_roots(matrices: Array) -> Array:
+    """`inverse_roots` where columns can be exactly dependent and of very different sizes.
+
+    Which of the dependent columns are skipped is left open.
+    """
+    squares = matrices.diagonal(0, 1, 2)
+    if matrices.shape[1] < LEAST_ONE_BY_ONE:
+        roots = inverse_roots(matrices)
+        doubtful = (apply_each(roots**2, squares) > 0.1 / DEPENDENT).any(axis=1)
+    else:
+        roots, doubtful = np.zeros(matrices.shape), np.ones(len(matrices), dtype=bool)
+    for at in np.flatnonzero(doubtful):
+        kept = independent(matrices[at], squares[at], 10 * DEPENDENT)
+        roots[at], block = 0, np.ix_(kept, kept)
+        roots[at][block] = inverse_roots(matrices[at][block][None])[0]
+    return roots
+
+
 def inverses(roots: Array) -> Array:
     """The generalised inverses M′M."""
+    if roots.shape[1] >= LEAST_ONE_BY_ONE:
+        return roots.transpose(0, 2, 1) @ roots
     return np.einsum("nca,ncb->nab", roots, roots)
 
 
 def apply_each(matrices: Array, vectors: Array) -> Array:
     """One matrix times one vector for each row: (N, A, B) and (..., N, B) give (..., N, A)."""
+    if matrices.shape[2] >= LEAST_ONE_BY_ONE:
+        return (matrices @ vectors[..., None])[..., 0]
     rows = np.ascontiguousarray(vectors.swapaxes(-1, -2))
     return np.einsum("abn,...bn->...an", matrices.transpose(1, 2, 0), rows).swapaxes(-1, -2)
 
@@ -72,13 +99,22 @@ class RowRegression:
     def __init__(self, weights: Array, basis: Array, shared: SharedRows | None = None) -> None:
         self.weights, self.basis, self.shared = weights, basis, shared
         self.columns, size = np.ascontiguousarray(basis.T), basis.shape[1]
-        sums = self.weighted_sums(pairs_of(self.columns, self.columns))
-        self.grams = sums.reshape(len(weights), size, size)
-        self.roots = inverse_roots(self.grams)
+        self.sparse = SparseBasis.of(basis)
+        if self.sparse:
+            self.grams = self.sparse.grams(weights)
+        else:
+            sums = self.weighted_sums(pairs_of(self.columns, self.columns))
+            self.grams = sums.reshape(len(weights), size, size)
+        self.has_dummies = size > 1 and not self.columns.all()
+        self.roots = (pivoted_roots if self.has_dummies else inverse_roots)(self.grams)
 
     @cached_property
     def inverses(self) -> Array:
         return inverses(self.roots)
+
+    @property
+    def ranks(self) -> Array:
+        return self.roots.any(axis=2).sum(axis=1)
 
     def whiten(self, moments: Array) -> Array:
         """From (..., N, R) to (..., R, N), in coordinates in which each Gram matrix is I."""
@@ -111,8 +147,10 @@ class RowRegression:
 
     def quadratic_forms(self, matrices: Array, rows: Array, columns: Array) -> Array:
         """basis[rows]′ matrices_i basis[columns], for each i and each pair: (N, pairs)."""
-        pairs = self.basis[rows, :, None] * self.basis[columns, None, :]
         size = self.basis.shape[1] ** 2
+        if self.sparse:
+            return (self.sparse.pairs(rows, columns) @ matrices.reshape(len(matrices), size).T).T
+        pairs = self.basis[rows, :, None] * self.basis[columns, None, :]
         return matrices.reshape(len(matrices), size) @ pairs.reshape(len(pairs), size).T
 
     def own_forms(self, matrices: Array) -> Array:

@@ -136,6 +136,13 @@ def product(left: Array, right: Array, out: Array) -> Array:
     return np.dot(right, left.T, out=out.T).T
 
 
+def null_parts(coupling: Coupling, vectors: Array) -> Array:
+    """The part of each row of period coefficients, (M, B T), that the units' can undo."""
+    targets = vectors - coupling.there_and_back(vectors)
+    tolerances = TOLERANCE * np.linalg.norm(vectors, axis=1)
+    return vectors - _solve(coupling, targets, tolerances, "auto", None)[0]
+
+
 def _solve_regular(coupling: Coupling, targets: Array) -> Array | None:
     """The shortest solutions by Cholesky; None unless rotations are plainly all the null space."""
     matrix = coupling.rotations.T @ coupling.rotations - coupling.gram()

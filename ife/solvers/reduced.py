@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ife.solvers.grams import RowRegression, inverse_roots, pairs_of
+from ife.solvers.grams import RowRegression, apply_each, inverse_roots, pairs_of, pivoted_roots
 from ife.solvers.problem import Array
 from ife.solvers.weights import times
 
@@ -30,6 +30,29 @@ class _Side:
         self.weights, self.shared, self.scores = weights, side.shared, scores
         self.columns: Array = side.columns.astype(dtype, copy=False)
         self.roots: Array = side.roots.transpose(1, 2, 0).astype(dtype, copy=False)
+        self.sparse = None if side.sparse is None else side.sparse.matrix.astype(dtype)
+
+    def turned(self, vectors: Array, back: bool = False) -> Array:
+        """Each row's root, or its transpose, times that row of (M, columns, rows)."""
+        roots = self.roots.transpose(1, 0, 2) if back else self.roots
+        if self.sparse is None:
+            return np.einsum("can,man->mcn", roots, vectors)
+        by_row = np.ascontiguousarray(vectors.swapaxes(1, 2))
+        return apply_each(roots.transpose(2, 0, 1), by_row).swapaxes(1, 2)
+
+
+def _through_cells(coefficients: Array, source: _Side, target: _Side) -> Array:
+    """The target's moments of the grid that the source's coefficients give."""
+    if source.sparse is not None:
+        cells = source.sparse @ coefficients
+    elif target.weights.flags.c_contiguous:
+        cells = np.dot(source.columns.T, coefficients)
+    else:
+        cells = np.dot(coefficients.T, source.columns).T
+    cells *= target.weights
+    if target.sparse is not None:
+        return target.sparse.T @ cells.T
+    return times(cells, target.columns.T).T
 
 
 class Coupling:
@@ -85,15 +108,12 @@ class Coupling:
         return self.to_periods(self.to_units(shaped)).reshape(vectors.shape)
 
     def _carry(self, vectors: Array, source: _Side, target: _Side) -> Array:
-        coefficients = np.einsum("cbt,mct->mbt", source.roots, vectors)
+        coefficients = source.turned(vectors, back=True)
         count, width, length = coefficients.shape
-        if count == 1 and not target.shared and width * len(target.columns) > MOST_PAIRS:
-            if target.weights.flags.c_contiguous:
-                cells = np.dot(source.columns.T, coefficients[0])
-            else:
-                cells = np.dot(coefficients[0].T, source.columns).T
-            cells *= target.weights
-            moments = times(cells, target.columns.T).T[None]
+        is_sparse = source.sparse is not None or target.sparse is not None
+        has_many = count == 1 and not target.shared and width * len(target.columns) > MOST_PAIRS
+        if count and (is_sparse or has_many):
+            moments = np.array([_through_cells(own, source, target) for own in coefficients])
         else:
             pairs = pairs_of(coefficients.reshape(-1, length), target.columns)
             sums = target.shared.times(pairs) if target.shared else times(target.weights, pairs)
@@ -102,7 +122,7 @@ class Coupling:
         if target.scores is not None:
             bent = times(target.scores, coefficients[:, : self.n_free].reshape(-1, length).T)
             moments[:, : self.n_free] -= bent.T.reshape(count, self.n_free, -1)
-        return np.einsum("can,man->mcn", target.roots, moments)
+        return target.turned(moments)
 
     def gram(self) -> Array:
         """Z′Z, with unknowns ordered by column of the loadings and then by period."""
@@ -135,10 +155,11 @@ class Coupling:
     def rotations(self) -> Array:
         """Orthonormal rows for the directions F → F + FA, along which the fit does not change."""
         # Ψ_t's Cholesky factor is M_t Ψ_t, where M_t is its inverse root.
-        triangles = np.einsum("tba,tac->cbt", self.periods.roots, self.periods.grams)
+        triangles = (self.periods.roots @ self.periods.grams).T
         directions = self.units.columns[:, None, None] * triangles
         flat = directions.reshape(len(directions) * len(triangles), self.size)
-        return inverse_roots((flat @ flat.T)[None])[0] @ flat
+        has_dummies = self.units.has_dummies or self.periods.has_dummies
+        return (pivoted_roots if has_dummies else inverse_roots)((flat @ flat.T)[None])[0] @ flat
 
     def products_worth_forming(self) -> float:
         return products_worth_forming(self.units, self.shape[0])

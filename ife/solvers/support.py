@@ -7,8 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ife.solvers.grams import RowRegression, grams, inverse_roots
+from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array, Problem
+from ife.solvers.projection import project
+from ife.solvers.ranks import NEGLIGIBLE, row_ranks
 
 
 class Obstacle(IntEnum):
@@ -35,11 +37,6 @@ class Needs:
     shrunk: bool = False
 
 
-def _ranks(cells: Array, known: Array) -> Array:
-    """For each row of `cells`, the rank of the known columns on them."""
-    return inverse_roots(grams(cells * 1.0, known)).any(axis=2).sum(axis=1)
-
-
 def _outside_span(cells: Array, known: Array) -> Array:
     """Where a row's own cells say nothing of some combination of its known columns."""
     rows = RowRegression(cells * 1.0, known)
@@ -55,6 +52,19 @@ def _period_blocks(cells: Array) -> Array:
     if np.diagonal(overlap, 1).all():
         return np.zeros(len(overlap), dtype=int)
     return connected_components(sparse.csr_array(overlap), directed=False)[1]
+
+
+def _undetermined(problem: Problem, training: Array, sources: Array, n_factors: int) -> Array:
+    """Where the training cells cannot recover a random structure, as within an unlinked group."""
+    rng, (n_units, n_periods) = np.random.default_rng(0), training.shape
+    factors = np.hstack([rng.standard_normal((n_periods, n_factors)), problem.known_factors])
+    known = problem.known_loadings / problem.known_loadings[:, :1]  # less the units' weights
+    loadings = np.hstack([rng.standard_normal((n_units, n_factors)), known])
+    grid = loadings @ rng.standard_normal((loadings.shape[1], n_periods))
+    own = training * 1.0 * sources[:, None]
+    grid -= loadings @ project((grid * own)[None], own, factors, loadings).period_coefficients[0].T
+    grid -= RowRegression(training * 1.0, factors).coefficients(grid * training) @ factors.T
+    return np.abs(grid) > NEGLIGIBLE
 
 
 def obstacles(problem: Problem, training: Array, sources: Array, needs: Needs) -> Array:
@@ -79,13 +89,15 @@ def obstacles(problem: Problem, training: Array, sources: Array, needs: Needs) -
         size = cells.sum()
         mark((cells.sum(axis=1) < least)[:, None], Obstacle.SHORT_UNIT)
         own = cells & sources[:, None] & (found == 0)
-        wanted = np.maximum(needs.n_factors + _ranks(own.T, known_loadings), has_periods)
+        wanted = np.maximum(needs.n_factors + row_ranks(own.T, known_loadings), has_periods)
         mark(own.sum(axis=0) < wanted, Obstacle.THIN_PERIOD)
         mark(_outside_span(own.T, known_loadings).T, Obstacle.THIN_PERIOD)
         mark(_outside_span(cells, known_factors), Obstacle.SHORT_UNIT)
         if is_linked and (blocks := _period_blocks(own & (found == 0))).any():
             by_block = (cells & (found == 0)) @ np.eye(blocks.max() + 1)[blocks]
             mark(by_block.argmax(axis=1)[:, None] != blocks, Obstacle.UNLINKED)
+        if known_loadings.shape[1] > 1 and not (cells & (found > 0)).any():
+            mark(_undetermined(problem, cells, sources, needs.n_factors), Obstacle.UNLINKED)
         cells = cells & (found == 0)
     return found
 
@@ -93,9 +105,12 @@ def obstacles(problem: Problem, training: Array, sources: Array, needs: Needs) -
 def may_lose_cells(problem: Problem, cells: Array, drawn: Array, needs: Needs) -> Array:
     """Which samples of units, the rows of `drawn`, may impute less than all units together do."""
     known, cells = problem.known_loadings, cells[:, cells.any(axis=0)] * 1.0
-    ranks, drawn = _ranks(cells.T, known), drawn * 1.0
+    ranks, drawn = row_ranks(cells.T, known), drawn * 1.0
     doubtful = (drawn @ cells < np.maximum(needs.n_factors + ranks, 1)).any(axis=1)
     doubtful |= (drawn @ (cells[:, 1:] * cells[:, :-1]) == 0).any(axis=1)
-    if known.shape[1] > 1 or not known.all():
-        doubtful |= [(_ranks(cells.T * units, known) < ranks).any() for units in drawn]
+    if known.shape[1] > 1:
+        # Units that are seen throughout link all periods, if they span the known loadings.
+        complete = drawn * cells.all(axis=1)
+        doubtful |= row_ranks(complete, known) < known.shape[1]
+        doubtful |= complete.sum(axis=1) < known.shape[1] + needs.n_factors
     return doubtful
