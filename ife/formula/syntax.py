@@ -133,14 +133,12 @@ def _factors(text: str) -> int | str:
 
 
 def _unreadable_effects(text: str, term: str, aliases: dict[str, str]) -> FormulaError:
-    advice = (
-        "Write `unit + time`, one of the two, `unit[time]` for trends, `group^time`, "
-        "`time[size]`, `1` or `0`. Put any other effect among the regressors, as C(…)."
-    )
+    advice = "Write `unit + time`, `unit[time]` for trends, `group^time`, `time[size]`, `1` or `0`."
     names = re.sub(r"\b(?:C|factor)\((\w+)\)|\bi\.(\w+)", r"\1\2", term)
     if re.fullmatch(r"\w+(?:\s*(?:[:*^]|##?)\s*\w+)+", names):
         ours = readable("^".join(re.findall(r"\w+", names)), aliases)
-        advice = f"For period effects by group, write `{ours}`."
+        advice = f"For period effects by a group of units, write `{ours}`."
+    advice += " Put any other effect among the regressors, as C(…)."
     return FormulaError(f"Cannot read the additive effects `{readable(text, aliases)}`. {advice}")
 
 

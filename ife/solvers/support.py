@@ -58,7 +58,8 @@ def _undetermined(problem: Problem, training: Array, sources: Array, n_factors: 
     """Where the training cells cannot recover a random structure, as within an unlinked group."""
     rng, (n_units, n_periods) = np.random.default_rng(0), training.shape
     factors = np.hstack([rng.standard_normal((n_periods, n_factors)), problem.known_factors])
-    known = problem.known_loadings / problem.known_loadings[:, :1]  # less the units' weights
+    sizes = np.abs(problem.known_loadings).max(axis=1, keepdims=True)  # these hold any weights
+    known = problem.known_loadings / np.where(sizes > 0, sizes, 1)
     loadings = np.hstack([rng.standard_normal((n_units, n_factors)), known])
     grid = loadings @ rng.standard_normal((loadings.shape[1], n_periods))
     own = training * 1.0 * sources[:, None]

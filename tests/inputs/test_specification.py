@@ -22,7 +22,6 @@ def test_a_lone_intercept_is_not_dropped():
         ("y ~ x1 | unit:period", r"as C\(…\)"),
         ("y ~ x1 | unit + perod", "Did you mean 'period'"),
         ("y ~ x1 | unit[x1]", "varies by period only"),
-        ("y ~ x1 | period[x1]", "Only units"),
     ],
 )
 def test_refused_effects_and_factors(formula, message):
