@@ -94,10 +94,11 @@ def _largest_move(fit: AnyFit, other: np.ndarray) -> tuple[int, float]:
 
 def _too_short(fit: AnyFit) -> str:
     (n_units, n_periods), spec = fit.facts.shape, fit.spec
+    added = round(fit.facts.n_added / n_periods)
     at, move = _largest_move(fit, fit.params_uncorrected)
     for size, own, what in (
         (n_units, fit.n_factors + spec.n_unit_effects, "periods for each unit"),
-        (n_periods, fit.n_factors + spec.period_effects, "units in each period"),
+        (n_periods, fit.n_factors + spec.period_effects + added, "units in each period"),
     ):
         share = size * own / fit.facts.nobs
         if (move > SEVERAL and share >= CROWDED) or (

@@ -148,7 +148,7 @@ def _draw(job: _Job, clusters: Array, number: int) -> Array | str:
     count = clusters.max() + 1
     drawn = np.random.default_rng([job.seed, number]).integers(count, size=count)
     copies = np.bincount(drawn, minlength=count)[clusters]
-    outcome = job.fit(job.sample.with_units(np.arange(len(clusters)).repeat(copies)))
+    outcome = job.fit(job.sample.with_units(np.arange(len(clusters)).repeat(copies), clusters))
     return outcome if isinstance(outcome, str) else outcome[0]
 
 

@@ -66,10 +66,11 @@ def _errors(fit: LinearFit, found: Debiased) -> tuple[Array, str]:
     # The sums below read only the weights and the residuals.
     unread = np.empty((0, 0)), RowRegression(problem.weights.T, problem.known_loadings[:, :0])
     sandwich = sandwiches.Sandwich(np.eye(size), found.weights, found.residuals, *unread)
-    words = fit.covariance.words
+    words, added = fit.covariance.words, fit.prepared.n_added
     if choice.kind == "cluster":
         groupings = list(groupings_in(sample, choice).values())
         variances = sandwiches.clustered(sandwich, sample.cells, groupings).diagonal()
+        added -= fit.prepared.added_within(groupings)
         words = f"clustered by {' and '.join(choice.groups)}"
     elif choice.kind in KERNEL_SUMS:
         kernel = sample.calendar.positions, choice.max_lags, choice.kernel
@@ -81,19 +82,21 @@ def _errors(fit: LinearFit, found: Debiased) -> tuple[Array, str]:
             f"With a covariance that is {words}, a variance behind the weak-factor intervals is "
             'negative. Cluster by unit alone: get_robustcov_results("cluster").'
         )
-    return np.sqrt(variances[: len(fit.params)]), words
+    # Unlike all else, effects by group take a share of the residuals that need not vanish.
+    return np.sqrt(variances[: len(fit.params)] * (1 + added / fit.facts.df_resid)), words
 
 
 def _notes(fit: LinearFit, words: str, widening: Array, largest_share: float) -> list[str]:
-    widest = int(widening.argmax())
+    widest, but = int(widening.argmax()), " but for the groups' effects" * bool(fit.facts.n_added)
     return [
         "Each row allows that many factors to be too weak to estimate. Only the row "
         f"{fit.n_factors} is fully robust; the row 0 over-rejects even with strong factors.",
         "These intervals are very wide for a treatment dummy, or any regressor of nearly low rank, "
         "so there it says little that they hold zero. With one weak factor, that of "
         f"{fit.spec.names[widest]} is {widening[widest]:,.1f} times as wide as the fit's own.",
-        f"Standard errors are {words}, with no small-sample factor. The normal law needs every "
-        f"cell to have a small share of the squared weights; the largest is {largest_share:.2%}.",
+        f"Standard errors are {words}, with no small-sample factor{but}. The normal law needs "
+        "every cell to have a small share of the squared weights; the largest is "
+        f"{largest_share:.2%}.",
         *[UNBALANCED] * bool(fit.facts.missing_share),
     ]
 

@@ -192,7 +192,11 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
     def sandwich_of(self, fit: Linearised, bread: Array, residuals: Array) -> Sandwich:
         scores = self.problem.weigh(residuals)
         variance = np.einsum("nt,nt->", scores, residuals) / self.prepared.df_resid
-        return Sandwich(bread, fit.regressors, scores, variance * fit.information, fit.periods)
+        periods = fit.periods
+        if self.spec.period_terms and not self.is_joint:  # small groups have much leverage
+            known = self.prepared.problem.known_loadings
+            periods = fit.units.other_side(np.hstack([fit.loadings, known]))
+        return Sandwich(bread, fit.regressors, scores, variance * fit.information, periods)
 
     def structure(self, final: Solution) -> Structure:
         problem, params = self.problem, final.params

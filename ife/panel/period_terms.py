@@ -32,6 +32,15 @@ class PeriodTerm:
     def take(self, units: np.ndarray) -> "PeriodTerm":
         return replace(self, groups=self.groups[units], slopes=self.slopes[units])
 
+    def resampled(self, drawn: np.ndarray, clusters: np.ndarray | None) -> "PeriodTerm":
+        """As `take`; but where groups are drawn whole, each repeat of one is a new group."""
+        taken = self.take(drawn)
+        if clusters is None or pd.Series(clusters).groupby(self.groups).nunique().max() > 1:
+            return taken
+        repeats = pd.Series(drawn).groupby(drawn).cumcount().to_numpy()
+        groups, labels = pd.factorize(repeats * len(self.labels) + taken.groups)
+        return replace(taken, groups=groups, labels=self.labels[labels % len(self.labels)])
+
     def cells(self, units: np.ndarray, periods: np.ndarray) -> np.ndarray:
         """A code for the period and group of each observation: its place on a T × G grid."""
         return periods * len(self.labels) + self.groups[units]

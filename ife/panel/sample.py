@@ -166,13 +166,16 @@ class Sample:
                 return self.drop(constant[members], f"{name} with a perfectly predicted outcome")
         return self
 
-    def with_units(self, drawn: np.ndarray) -> "Sample":
-        """A panel of the drawn units, in which each repeat is a unit of its own."""
+    def with_units(self, drawn: np.ndarray, clusters: np.ndarray | None = None) -> "Sample":
+        """A panel of the drawn units, in which each repeat is a unit of its own.
+
+        So is each repeat of a group that lies within one of the units' `clusters`.
+        """
         mask = self.mask[drawn]
         taken = self.take(self.observations()[drawn][mask])
         return replace(
             taken,
             units=np.nonzero(mask)[0],
             unit_labels=pd.RangeIndex(len(drawn)),
-            period_terms=tuple(term.take(drawn) for term in self.period_terms),
+            period_terms=tuple(term.resampled(drawn, clusters) for term in self.period_terms),
         )

@@ -9,7 +9,7 @@ import pandas as pd
 from ife import runtime
 from ife.errors import OptionError, suggest
 from ife.simulation.cell import Cell
-from ife.simulation.experiments import cross_checks, options, paper, robust, treatment
+from ife.simulation.experiments import cross_checks, groups, options, paper, robust, treatment
 from ife.simulation.runner import run
 
 STUDIES: dict[str, Callable[..., Iterable[Cell]]] = {
@@ -18,6 +18,7 @@ STUDIES: dict[str, Callable[..., Iterable[Cell]]] = {
     **robust.STUDIES,
     **treatment.STUDIES,
     **cross_checks.STUDIES,
+    **groups.STUDIES,
 }
 
 

@@ -278,10 +278,8 @@ def _starts(
         return _minimise(likelihood, start, ridge, anchor, ROUGH, brief)
 
     found = [climb(_widened(likelihood, plain, rank))]
-    known = max(
-        likelihood.problem.known_factors.shape[1], likelihood.problem.known_loadings.shape[1]
-    )
-    spare = min(SPARE_FACTORS, min(anchor.shape) - known - rank)
+    known = likelihood.problem.known_loadings.shape[1], likelihood.problem.known_factors.shape[1]
+    spare = min(SPARE_FACTORS, int(np.subtract(anchor.shape, known).min()) - rank)
     if spare < 1:
         return [found[0].solution]
     loadings, factors, sizes = _components(

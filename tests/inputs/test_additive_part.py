@@ -164,3 +164,12 @@ def test_resampled_units_keep_their_groups():
         found.append(np.concatenate([np.ravel(figure) for figure in figures]))
     assert_allclose(*found, rtol=1e-5, atol=1e-8)
     assert len(results.placebo("x1", 3, n_jobs=1).draws) == 3
+
+
+def test_a_group_that_is_drawn_twice_counts_as_two():
+    sample = model("y ~ x1 | region^period + sector^period", DATA).prepared.sample
+    regions = sample.period_terms[0].groups
+    drawn = np.arange(len(regions)).repeat(np.array([2, 0, 1])[regions])
+    terms = sample.with_units(drawn, regions).period_terms
+    assert sorted(np.bincount(terms[0].groups)) == sorted(np.bincount(regions)[[0, 0, 2]])
+    assert (terms[1].groups == sample.period_terms[1].groups[drawn]).all()
