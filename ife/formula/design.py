@@ -147,7 +147,7 @@ def encode(
     def on_rows(code: str, column: Any) -> Any:
         if code not in levels:
             return np.asarray(column, dtype=float)[rows]
-        codes = pd.Index(levels[code]).get_indexer(column.iloc[rows].astype(object))
+        codes = pd.Index(levels[code]).get_indexer(pd.Index(column.iloc[rows], dtype=object))
         if (declared := coding_of(evaluate(code)).levels) is not None:
             codes = np.array([declared.index(level) for level in levels[code]])[codes]
         return pd.Series(pd.Categorical.from_codes(codes, declared or levels[code]))

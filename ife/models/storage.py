@@ -22,6 +22,7 @@ from ife.errors import IFEError
 from ife.estimators.fit import AnyFit
 from ife.models import migrations
 from ife.models.migrations import TAG
+from ife.models.zones import has_zone, portable
 
 FORMAT = 2
 # Each takes a state of that format to the next one.
@@ -63,7 +64,7 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
     elif isinstance(index, pd.PeriodIndex):
         fields = {"values": index.asi8, "frequency": index.freqstr}
     elif isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        fields = {"values": index.tz_convert(None).to_numpy(), "zone": index.tz}
+        fields = {"values": index.tz_convert(None).to_numpy(), "zone": portable(index.tz)}
     elif isinstance(index.dtype, np.dtype) and index.dtype != object:
         fields = {"values": index.to_numpy()}
     else:
@@ -81,10 +82,18 @@ def _decode_index(saved: dict[str, Any]) -> pd.Index:
     elif "frequency" in saved:
         values = pd.PeriodIndex.from_ordinals(values, freq=saved["frequency"])
     elif saved["zone"] is not None:
-        values = pd.DatetimeIndex(values, tz="UTC").tz_convert(saved["zone"])
+        values = pd.DatetimeIndex(values, tz="UTC").tz_convert(portable(saved["zone"]))
     elif getattr(values, "dtype", None) == np.dtype(object):
         values = list(values)
     return pd.Index(values, name=saved["name"], tupleize_cols=False)
+
+
+def _encode_zoned(value: Any) -> dict[str, Any]:
+    if isinstance(value, pd.Interval):
+        ends = {"left": value.left, "right": value.right}
+        return {TAG: "interval", "closed": value.closed, **encode(ends)}
+    moment = pd.Timestamp(value).tz_convert(None).to_numpy()
+    return {TAG: "moment", "utc": moment, "zone": portable(value.tzinfo)}
 
 
 def encode(value: Any) -> Any:
@@ -100,6 +109,10 @@ def encode(value: Any) -> Any:
         return {key: encode(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(map(encode, value))
+    if isinstance(value, datetime.datetime | pd.Interval) and has_zone(value):
+        return _encode_zoned(value)
+    if isinstance(value, np.ndarray) and value.dtype == object and any(map(has_zone, value.flat)):
+        return {TAG: "objects", "values": encode(value.tolist())}
     if isinstance(value, types.ModuleType):
         return {TAG: "module", "name": value.__name__}
     if isinstance(value, pd.offsets.BaseOffset):
@@ -125,6 +138,12 @@ def decode(saved: Any) -> Any:
         return pd.MultiIndex(**fields)
     if kind == "series":
         return pd.Series(fields["values"].array, fields["index"])
+    if kind == "moment":
+        return pd.Timestamp(fields["utc"], tz="UTC").tz_convert(fields["zone"])
+    if kind == "interval":
+        return pd.Interval(**fields)
+    if kind == "objects":
+        return np.array(fields["values"], dtype=object)
     if kind in _classes():
         return _classes()[kind](**fields)
     try:

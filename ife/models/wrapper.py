@@ -16,7 +16,7 @@ class PanelResultsWrapper(wrapper.ResultsWrapper):
         "normalized_cov_params": "cov"
     }
 
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+    def cov_params(self, *args: Any, **kwargs: Any) -> pd.DataFrame | np.ndarray:
         """The covariance of `params`, or of linear combinations of them."""
         if "column" in kwargs:
             kwargs["column"] = self._positions(kwargs["column"])

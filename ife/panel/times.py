@@ -35,7 +35,7 @@ def _from_text(texts: list[str]) -> pd.Index | None:
 
 def _from_dates(dates: list[pd.Timestamp]) -> pd.Index:
     """Dates whose offsets from UTC may differ, as they do across daylight saving."""
-    if len({date.tzinfo for date in dates}) == 1:
+    if all(date.tzinfo == dates[0].tzinfo for date in dates):  # dateutil's cannot be hashed
         return pd.DatetimeIndex(dates)
     clock = pd.DatetimeIndex([date.tz_localize(None) for date in dates])
     same_hour = len(set(clock - clock.normalize())) == 1

@@ -1,12 +1,15 @@
 """Plots of plain frames. Each takes matplotlib axes, or makes them, and returns them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ife.errors import OptionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 MOST_TICKS = 40
 MOST_NAMES = 10
@@ -48,7 +51,7 @@ def _whole_ticks(axis: Any) -> None:
         locator.set_params(integer=True)
 
 
-def missing_pattern(observed: pd.DataFrame, ax: Any = None) -> Any:
+def missing_pattern(observed: pd.DataFrame, ax: Any = None) -> "Axes":
     """Units by periods, sorted by when they enter and how long they stay."""
     ax, mask = _axes(ax), observed.to_numpy()
     order = np.lexsort((-mask.sum(axis=1), mask.argmax(axis=1)))
@@ -62,7 +65,7 @@ def missing_pattern(observed: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
-def factors(frame: pd.DataFrame, ax: Any = None) -> Any:
+def factors(frame: pd.DataFrame, ax: Any = None) -> "Axes":
     """One line for each factor over time."""
     ax, index = _axes(ax), frame.index
     is_scale = index.dtype.kind in "iufM"
@@ -126,7 +129,7 @@ def _name_points(ax: Any, points: Sequence[tuple[float, float, object]]) -> None
         )
 
 
-def loadings(frame: pd.DataFrame, ax: Any = None) -> Any:
+def loadings(frame: pd.DataFrame, ax: Any = None) -> "Axes":
     """Each unit's loadings, sorted by the first, with the outlying units named."""
     ax, ordered = _axes(ax), frame.sort_values(frame.columns[0])
     for name, values in ordered.items():
@@ -143,7 +146,7 @@ def loadings(frame: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
-def scree(spectrum: pd.DataFrame, ax: Any = None) -> Any:
+def scree(spectrum: pd.DataFrame, ax: Any = None) -> "Axes":
     """Singular values by rank, beside those of permuted data."""
     ax = _axes(ax)
     ax.plot(spectrum.index, spectrum["observed"], "o-", label="Observed")
@@ -156,7 +159,7 @@ def scree(spectrum: pd.DataFrame, ax: Any = None) -> Any:
     return ax
 
 
-def coefficients(frame: pd.DataFrame, ax: Any = None) -> Any:
+def coefficients(frame: pd.DataFrame, ax: Any = None) -> "Axes":
     """Estimates with their intervals, the first on top."""
     ax, rows = _axes(ax, figsize=(6.4, 1.5 + 0.35 * len(frame))), np.arange(len(frame))
     ax.hlines(rows, frame["ci_lower"], frame["ci_upper"])
@@ -169,7 +172,7 @@ def coefficients(frame: pd.DataFrame, ax: Any = None) -> Any:
 
 def band(
     frame: pd.DataFrame, ylabel: str, ax: Any = None, marker: str = "", label: str | None = None
-) -> Any:
+) -> "Axes":
     """Estimates along a whole-numbered index, with their intervals as a band."""
     ax = _axes(ax)
     (line,) = ax.plot(frame.index, frame["estimate"], marker=marker, markersize=4, label=label)
@@ -182,7 +185,7 @@ def band(
     return ax
 
 
-def panel_of_axes(count: int, ax: Any) -> Any:
+def panel_of_axes(count: int, ax: Any) -> np.ndarray:
     """`count` axes, three to a row; or the given ones, if there are enough."""
     if ax is not None:
         if np.size(ax) < count:

@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
+import numpy as np
 import pandas as pd
 from scipy import stats
 
 from ife.errors import OptionError, suggest
 from ife.report import plots
 from ife.report.layout import Cell, Displayed, Layout, Row, number
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,13 +48,31 @@ class Sensitivity(Displayed):
         notes = ["Standard errors in parentheses.", *self.notes]
         return Layout(rows, "l" + "c" * self.estimates.shape[1], self.title, notes)
 
+    @overload
+    def plot(
+        self,
+        names: str | None = None,
+        ax: "Axes | None" = None,
+        alpha: float = 0.05,
+        label: str | None = None,
+    ) -> "Axes": ...
+
+    @overload
+    def plot(
+        self,
+        names: list[str] | tuple[str, ...],
+        ax: "Sequence[Axes] | np.ndarray | None" = None,
+        alpha: float = 0.05,
+        label: str | None = None,
+    ) -> np.ndarray: ...
+
     def plot(
         self,
         names: str | Sequence[str] | None = None,
         ax: Any = None,
         alpha: float = 0.05,
         label: str | None = None,
-    ) -> Any:
+    ) -> "Axes | np.ndarray":
         """Plot columns of `estimates` with their intervals.
 
         One name gives one axes, and a list of names an array of them. By default the first
@@ -58,7 +80,7 @@ class Sensitivity(Displayed):
         """
         single = names is None or isinstance(names, str)
         chosen = [names or self.headline[-1]] if single else list(names or [])
-        axes = [ax] if single else plots.panel_of_axes(len(chosen), ax)
+        axes: Any = [ax] if single else plots.panel_of_axes(len(chosen), ax)
         for at, name in enumerate(chosen):
             if name not in self.estimates:
                 raise OptionError(f"There is no column {name!r}. {suggest(name, self.estimates)}")

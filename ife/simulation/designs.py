@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from ife.datasets.simulated import grid_shape
 from ife.errors import OptionError
+from ife.models.base import PanelModel
 from ife.models.glm import IFEGLM
 from ife.models.iv import IFEIV
 from ife.models.linear import IFE
@@ -84,7 +85,7 @@ class Design(ABC):
     @abstractmethod
     def formula(self) -> str: ...
 
-    def model(self, frame: pd.DataFrame, formula: str | None = None) -> Any:
+    def model(self, frame: pd.DataFrame, formula: str | None = None) -> PanelModel:
         return IFE.from_formula(formula or self.formula, frame, unit="unit", time="period")
 
 
@@ -209,7 +210,7 @@ class Static(Design):
         )
         return _frame(mask, {"x": 1.0}, y=y, x=x, weight=weights)
 
-    def model(self, frame: pd.DataFrame, formula: str | None = None) -> Any:
+    def model(self, frame: pd.DataFrame, formula: str | None = None) -> IFE:
         weights = "weight" if self.weighted else None
         return IFE.from_formula(
             formula or self.formula, frame, unit="unit", time="period", weights=weights
@@ -313,7 +314,7 @@ class Instrumented(Design):
         mask = observed_cells(rng, self.n_periods, self.missing, 3, loadings[:, 0])
         return _frame(mask, {"w": 1.0, "x": 0.5}, y=y, x=x, w=w, z1=z1, z2=z2)
 
-    def model(self, frame: pd.DataFrame, formula: str | None = None) -> Any:
+    def model(self, frame: pd.DataFrame, formula: str | None = None) -> IFE | IFEIV:
         kind = IFEIV if "[" in (formula or self.formula) else IFE
         return kind.from_formula(formula or self.formula, frame, unit="unit", time="period")
 
@@ -366,5 +367,5 @@ class Nonlinear(Design):
         truth["margeff(D)"] = switched[mask].mean()
         return _frame(mask, truth, y=y, x=x, D=dummy, lag1=previous)
 
-    def model(self, frame: pd.DataFrame, formula: str | None = None) -> Any:
+    def model(self, frame: pd.DataFrame, formula: str | None = None) -> IFEGLM:
         return IFEGLM.from_formula(formula or self.formula, frame, family=self.family)

@@ -55,8 +55,10 @@ class Estimates:
             record["separated"] = fit.separated
         if hasattr(fit, "first_stage"):
             record["first-stage F"] = fit.first_stage["f_stat"].min()
-            record["overidentification rejects"] = fit.overidentification()["p_value"] < 0.05
-            record["Anderson-Rubin rejects"] = fit.anderson_rubin_test(truth["w"])["p_value"] < 0.05
+            if fit.first_stage["df"].iloc[0] > 1:  # there is an instrument to spare
+                record["overidentification rejects"] = fit.overidentification()["p_value"] < 0.05
+            test = fit.anderson_rubin_test({name: truth[name] for name in fit.first_stage.index})
+            record["Anderson-Rubin rejects"] = test["p_value"] < 0.05
         return record
 
 

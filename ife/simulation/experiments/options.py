@@ -150,6 +150,12 @@ def _iv() -> Iterator[Cell]:
             Estimates({"additive": "joint", "weighting": "efficient"}),
         ),
         ("weak", "corrected", replace(design, strength=0.01), Estimates()),
+        (
+            "two endogenous",  # the instruments say nothing of x
+            "corrected",
+            Instrumented(60, 40),
+            Estimates({}, "y ~ [w + x ~ z1 + z2] | 0 | factors(1)"),
+        ),
     ]:
         yield Cell({"design": name, "procedure": procedure}, variant, measure, 500)
 
