@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from ife.analysis import describe, effects, hypotheses
+from ife.analysis import criteria, describe, effects, hypotheses
 from ife.analysis.frames import bounds, coefficient_frame
 from ife.analysis.notes import doubts
 from ife.errors import OptionError
@@ -17,6 +17,7 @@ from ife.estimators.fit import AnyFit
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Source
 from ife.inputs.specification import Recipe
+from ife.models import absent
 from ife.panel.table import Table
 from ife.report import plots
 from ife.report.summary import Summary, Summary2
@@ -42,6 +43,24 @@ class FittedModel(Protocol):
     def _results_from(self, fit: AnyFit) -> Any: ...
     def _reduce(self, fit: AnyFit | None) -> tuple[Any, ...]: ...
     def plot_missing(self, ax: "Axes | None" = None) -> "Axes": ...
+
+
+class WithLikelihood:
+    """The information criteria of results that have `llf`."""
+
+    _fit: AnyFit
+
+    @property
+    def aic(self) -> float:
+        """−2 `llf` + 2k, where k counts effects, loadings and factors too. It cannot choose R."""
+        return criteria.akaike(self._fit, self.llf)  # type: ignore[attr-defined]
+
+    @property
+    def bic(self) -> float:
+        """−2 `llf` + k log n, with the k of `aic`."""
+        return criteria.schwarz(self._fit, self.llf)  # type: ignore[attr-defined]
+
+    bic_llf = bic
 
 
 class Results(LikelihoodModelResults):
@@ -75,6 +94,12 @@ class Results(LikelihoodModelResults):
         """The record behind these results, for this package's own functions. It may change."""
         return self._fit
 
+    if not TYPE_CHECKING:  # where it would let every misspelt name pass
+
+        def __getattr__(self, name: str) -> Any:
+            absent.refuse_if_known(type(self), name)
+            return object.__getattribute__(self, name)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return self.model._reduce(self._fit)
 
@@ -102,11 +127,33 @@ class Results(LikelihoodModelResults):
         return pd.Series(dict(self._fit.spec.removed), dtype=object, name="reason")
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Array:
-        """Normal confidence intervals for the coefficients."""
+        """Confidence intervals for the coefficients: normal ones, unless `use_t`."""
         ends = bounds(coefficient_frame(self._fit, alpha)).to_numpy()
         return ends[slice(None) if cols is None else cols]
 
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row for each term, with its estimate, standard error, test and interval.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.datasets.simulate_panel()
+            >>> res = ife.IFE.from_formula("y ~ D + tradewb | country + year", data).fit()
+            >>> list(res.tidy().columns)
+            ['estimate', 'std_err', 'z', 'p_value', 'ci_lower', 'ci_upper']
+        """
+        return coefficient_frame(self._fit, alpha).rename_axis("term")
+
     # Tests
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic for all of `params` being zero. Effects and factors are not tested."""
+        return criteria.overall_test(self._fit)[0]
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`, on the degrees of freedom of `f_test`."""
+        return criteria.overall_test(self._fit)[1]
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None

@@ -21,6 +21,7 @@ from ife.inputs.reading import Request, Source, callers_variables
 from ife.inputs.rows import numbers_from, read_offset
 from ife.inputs.specification import Specification
 from ife.models.base import FactorModel
+from ife.models.common_results import WithLikelihood
 from ife.models.results import PanelResults
 from ife.panel.sample import Sample
 from ife.panel.table import Table
@@ -69,7 +70,7 @@ class GLMSource(Source):
     offset: Array | None
 
 
-class IFEGLMResults(PanelResults):
+class IFEGLMResults(WithLikelihood, PanelResults):
     """The results of `IFEGLM.fit`. Effects, factors and loadings are on the scale of the index."""
 
     _fit: GLMFit

@@ -20,6 +20,7 @@ from ife.estimators.options import CovType, Procedure, default
 from ife.inputs.arguments import Missing
 from ife.inputs.reading import Request
 from ife.models.base import FactorModel
+from ife.models.common_results import WithLikelihood
 from ife.models.results import PanelResults
 
 
@@ -53,7 +54,7 @@ class LeastSquaresResults(PanelResults):
         return 1 - (1 - self.rsquared) * (self.nobs - 1) / self.df_resid
 
 
-class IFEResults(LeastSquaresResults):
+class IFEResults(WithLikelihood, LeastSquaresResults):
     """The results of `IFE.fit`."""
 
     _fit: LinearFit
