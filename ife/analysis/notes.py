@@ -117,6 +117,9 @@ def _too_short(fit: AnyFit) -> str:
 def _one_more_factor(fit: AnyFit) -> str:
     if (other := fit.signs.with_spare_factor) is None:
         return ""
+    if fit.n_factors:  # a spare factor takes up the dynamics even where the count is right
+        is_lag = [column.feedback == "outcome" for column in fit.spec.regressors]
+        other = np.where(is_lag, fit.params, other)
     at, move = _largest_move(fit, other)
     if not move > SEVERAL:
         return ""
@@ -131,6 +134,6 @@ def doubts(fit: AnyFit) -> list[str]:
     """What calls for care."""
     own = fit.description
     lines = [_imputed(fit), _unstable(fit), *fit.limits, *fit.warnings, *fit.covariance.warnings]
-    lines += [*own.warnings, *fit.covariance.doubts]
+    lines += [*own.warnings, *fit.doubts, *fit.covariance.doubts]
     lines += [note(fit) for note in (_serial, _rivalled, _too_short, _one_more_factor)]
     return [line for line in [*lines, *own.doubts] if line]

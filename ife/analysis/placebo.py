@@ -21,7 +21,7 @@ from ife.inputs.prepared import Prepared
 from ife.inputs.specification import Specification
 from ife.panel.sample import Sample
 from ife.report.layout import Displayed, Layout, from_frame
-from ife.report.placebo_plot import placebos
+from ife.report.plots import placebos
 from ife.solvers.problem import Array
 
 if TYPE_CHECKING:

@@ -346,7 +346,9 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
 
     def _note_absorption(self, absorption: Absorption) -> None:
         lost = absorption.involved(ABSORBED, 1e-4)[: self.n_params]
-        weak = absorption.involved(NEARLY_ABSORBED, 0.1)[: self.n_params] & ~lost
+        totals = self.problem.weighted_regressors.sum(axis=(1, 2))
+        centred = absorption.around_means(totals / np.sqrt(self.problem.weights.sum()))
+        weak = centred.involved(NEARLY_ABSORBED, 0.1)[: self.n_params] & ~lost
         if names := np.compress(lost, self.spec.names).tolist():
             self.warnings.append(
                 f"The coefficients of {listing(names)} are not identified: the factors absorb a "

@@ -54,6 +54,7 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
         bias_terms: (K, 4). Each of `TERMS`' share of β̃ − β̂.
         extras: What only this estimator finds.
         imputed_ratio: The root mean square of λ′f on missing cells over that on observed ones.
+        doubts: Notes that, unlike `warnings`, `fit` does not warn of.
         limits: The loops that reached their limit, in words.
         selection: How the number of factors was chosen, in words.
         criterion: The criterion that chose it.
@@ -75,6 +76,7 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
     bandwidth: int = 0
     imputed_ratio: float = 0.0
     warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
     limits: tuple[str, ...] = ()
     selection: str = ""
     criterion: str = ""

@@ -33,9 +33,9 @@ Xi = Literal["published", "local", "exact"]
 
 # Errors rival a factor that explains under this many times what they would.
 RIVALLED = 1.5
-# A projected fit is far off at this many standard errors from the joint one. One Gauss–Newton step
-# towards that must be as long as the second number for the joint fit to be made at all.
-FAR_OFF, WORTH_COMPARING = 3.0, 1.5
+# A projected fit gets a note at this many standard errors from the joint one, and a warning at the
+# second number. One Gauss–Newton step must be as long as the third for the joint fit to be made.
+FAR_OFF, GROSSLY_OFF, WORTH_COMPARING = 3.0, 15.0, 1.5
 
 JOINT_NEEDS = 'additive="joint" needs method="newton" and xi="local" or "exact".'
 CELL_WEIGHTS = (
@@ -243,7 +243,8 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
 
     @classmethod
     def compared(cls, fit: Any) -> Any:
-        if fit.options.additive == "joint" or not is_distorted_by_projection(fit):
+        is_open = fit.options.additive == "project" and fit.uncorrected.converged
+        if not (is_open and is_distorted_by_projection(fit)):
             return fit
         options = replace(fit.options.with_default_solver(), additive="joint", start_params=None)
         joint, errors = cls(fit.prepared, options.uncorrected()), np.maximum(fit.errors, 1e-300)
@@ -264,7 +265,9 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
             f"when they are estimated jointly, {gaps[at]:.1f} standard errors away. Use "
             'fit(procedure="robust"), or additive="joint".'
         )
-        return replace(fit, warnings=(*fit.warnings, message))
+        if gaps[at] > GROSSLY_OFF:
+            return replace(fit, warnings=(*fit.warnings, message))
+        return replace(fit, doubts=(*fit.doubts, message))
 
     def _warn_of_stand_ins(self, fit: Linearised) -> None:
         """A regressor that is itself a factor structure can take a factor's place unnoticed."""

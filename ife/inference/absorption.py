@@ -1,6 +1,6 @@
 """Combinations of regressors that the factors absorb."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,6 +48,11 @@ class Absorption:
         """Information for those directions, so that they cannot spoil the other coefficients."""
         carried = self.gram @ self.unidentified
         return carried @ carried.T
+
+    def around_means(self, totals: Array) -> "Absorption":
+        """With shares of the variation about the mean; `totals` is Σ wx / √(Σ w)."""
+        varying = np.maximum(1 - (totals @ self.directions) ** 2, 1e-12)
+        return replace(self, shares=self.shares / varying)
 
     def involved(self, share: float, part: float) -> Array:
         """Which regressors make up `part` or more of a combination that keeps under `share`."""

@@ -62,7 +62,6 @@ def test_dynamic_formula_keeps_what_it_cannot_lag():
     assert dynamic_formula(formula) == f"log(`a b`) ~ log(x) + L(z,1:2) + C(g) + {expected}"
 
 
-@pytest.mark.filterwarnings("ignore:Projecting the additive")
 def test_a_panel_too_short_for_its_correction(third_party):
     formula = "log(Emp) ~ L(log(Emp),1:2) + log(Wage) + log(Capital) | Firm + Year | factors(2)"
     built = real(third_party, "EmplUK.csv", formula)
@@ -71,11 +70,16 @@ def test_a_panel_too_short_for_its_correction(third_party):
 
 
 def test_a_projected_fit_that_is_far_off(third_party):
-    formula = "log(Sales) ~ log(Price/CPI) + log(NDI/CPI) | 1 | factors(2)"
+    formula = "Sales ~ Price | 1 | factors(1)"
     built = real(third_party, "Cigar.csv", formula, unit="State", time="Year")
     with pytest.warns(ife.IFEWarning, match="far off"):
-        assert says(built.fit(), "estimated jointly")
+        assert says(built.fit(), "-0.215 for 'Price', and -1.0")
     assert not says(built.fit(additive="joint"), "far off")
+
+
+def test_a_projected_fit_that_is_less_far_off_gets_a_note_alone(holes):
+    assert says(fit("y ~ x1 + x2 | unit + period | factors(2)", holes), "far off")
+    assert not says(fit("y ~ x1 + x2 | 0 | factors(2)", holes), "far off")
 
 
 def test_an_estimate_that_moves_with_one_more_factor(third_party):

@@ -73,7 +73,6 @@ def test_the_whitened_rule(gains, count):
     assert whitened_count((Gain(gain / 4, gain) for gain in gains), 4) == count
 
 
-@pytest.mark.filterwarnings("ignore:Projecting the additive")
 def test_a_short_panel_keeps_its_degrees_of_freedom(third_party):
     formula = "log(Emp) ~ L(log(Emp),1:2) + log(Wage) + log(Capital) | Firm + Year | factors(auto)"
     built = ife.IFE.from_formula(formula, pd.read_csv(third_party("EmplUK.csv")))

@@ -51,7 +51,8 @@ class SizeAndPower:
             "error": fit.params[name] - truth,
             "squared error": (fit.params[name] - truth) ** 2,
             "factors": fit.n_factors,
-            "has a note": bool(fit.notes),
+            # The note on imputed cells says nothing against the coefficients.
+            "has a note": any("on the missing cells" not in note for note in fit.notes),
         }
 
 
