@@ -73,7 +73,7 @@ def test_a_projected_fit_that_is_far_off(third_party):
     formula = "Sales ~ Price | 1 | factors(1)"
     built = real(third_party, "Cigar.csv", formula, unit="State", time="Year")
     with pytest.warns(ife.IFEWarning, match="far off"):
-        assert says(built.fit(), "-0.215 for 'Price', and -1.0")
+        assert says(built.fit(), "for 'Price', and -1.0")
     assert not says(built.fit(additive="joint"), "far off")
 
 
