@@ -9,23 +9,18 @@ from pathlib import Path
 import ife
 from ife import runtime
 
-DEMO_FORMULA = "y ~ D + L(y,1:2) | country + year | factors(1)"
+DEMO_FORMULA = "y ~ D + L(y,1:2) | country + year | factors(auto)"
 
 
 def demonstrate(_: argparse.Namespace) -> None:
     data = ife.datasets.simulate_panel()
     truth = data.attrs["truth"] | {"short_run": data.attrs["truth"]["D"]}
     model = ife.IFE.from_formula(DEMO_FORMULA, data)
-    default = model.fit()
+    robust, default = model.fit(procedure="robust"), model.fit()
     print(f"SIMULATED DATA, from ife.datasets.simulate_panel()\n{DEMO_FORMULA}\n")
-    print(default.summary())
+    print(robust.summary())
 
-    calls = {
-        "the paper's procedure": default,
-        "the recommended options": model.fit(
-            additive="joint", feedback="implied", curvature="observed"
-        ),
-    }
+    calls = {'fit(procedure="robust")': robust, "fit(), the paper's procedure": default}
     for call, results in calls.items():
         effects = results.long_run("D").drop(columns=["z", "p_value"])
         beside = effects.assign(true=effects.index.map(truth))
