@@ -70,7 +70,8 @@ class Predictor:
         """x′β plus the unobserved part and any offset, for each new row."""
         if not new.n_rows:
             return np.empty(0)
-        known = self._regression(new, context) + self._offset(new, offsets)
+        usable, columns = self.regressors(new, context)
+        known = np.where(usable, self.params @ columns, np.nan) + self._offset(new, offsets)
         return known + self._unobserved(new, context)
 
     def _offset(self, new: Table, given: Mapping[str, Any]) -> Array | float:
@@ -81,7 +82,10 @@ class Predictor:
         offset = read_offset(new, offsets)
         return 0.0 if offset is None else offset
 
-    def _unobserved(self, new: Table, context: Mapping[str, Any]) -> Array:
+    def cells(
+        self, new: Table, context: Mapping[str, Any]
+    ) -> tuple[Array, Array, list[PeriodTerm]]:
+        """Each row's unit and period among the fit's, or −1; and its groups and slopes."""
         spec, facts = self.spec, self.facts
         unit_codes = factorize(_stack(new[spec.unit], pd.Series(facts.unit_labels)))[0]
         times = _stack(new[spec.time], pd.Series(facts.calendar.labels))
@@ -89,6 +93,10 @@ class Predictor:
         periods = _positions(read_calendar(times, spec.time, None)[0], new.n_rows)
         variables = self._slope_variables(new, context)
         terms = [self._on_rows(term, new, units, variables) for term in self.structure.terms]
+        return units, periods, terms
+
+    def _unobserved(self, new: Table, context: Mapping[str, Any]) -> Array:
+        spec, facts, (units, periods, terms) = self.spec, self.facts, self.cells(new, context)
         values = self.structure.at(units, periods, facts.slopes, terms)
         undetermined = self.structure.is_undetermined(units, periods, facts.slopes, terms)
         for term in terms:
@@ -205,7 +213,8 @@ class Predictor:
             copy.deepcopy(recipe.state),
         )
 
-    def _regression(self, new: Table, context: Mapping[str, Any]) -> Array:
+    def regressors(self, new: Table, context: Mapping[str, Any]) -> tuple[Array, Array]:
+        """Which rows have all regressors; and those, (K, rows), with zeros in the other rows."""
         recipe = self.recipe
         codes = [code for term in recipe.terms for code in term.factors]
         for pooled in recipe.pooled:
@@ -237,13 +246,13 @@ class Predictor:
             usable[unseen.index] = False
             _warn_unseen(display(code, recipe.aliases), unseen)
 
-        values, rows = np.full(new.n_rows, np.nan), np.flatnonzero(usable)
+        values, rows = np.zeros((len(self.params), new.n_rows)), np.flatnonzero(usable)
         if len(rows):
             design = designs.encode(evaluate, recipe.terms, levels, rows, self.spec.has_effects)
             by_name = dict(zip(design.names, design.columns, strict=True))
-            parts = zip(self.spec.names, self.params, strict=True)
-            values[rows] = sum(by_name[name] * coefficient for name, coefficient in parts)
-        return values
+            for column, name in zip(values, self.spec.names, strict=True):
+                column[rows] = by_name[name]
+        return usable, values
 
 
 def fitted_index(fit: AnyFit) -> Array:

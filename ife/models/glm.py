@@ -7,7 +7,10 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.generalized_linear_model import PredictionResultsMean
+from statsmodels.regression.linear_model import PredictionResults
 
+from ife.analysis import intervals
 from ife.analysis.moves import FormulaData
 from ife.analysis.partial_effects import PartialEffects, average_partial_effects
 from ife.analysis.variables import entangled_terms
@@ -146,6 +149,25 @@ class IFEGLMResults(WithLikelihood, PanelResults):
         if one_of("which", which, ("mean", "linear")) == "linear":
             return index
         return pd.Series(self._mean(index.to_numpy()), index.index)
+
+    def get_prediction(  # type: ignore[override]
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        unit: Any = None,
+        time: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        which: Literal["mean", "linear"] = "mean",
+    ) -> PredictionResultsMean | PredictionResults:
+        """As for `IFE`, with the arguments of `predict`. The index's interval gives the mean's."""
+        is_mean = one_of("which", which, ("mean", "linear")) == "mean"
+        index = self.predict(
+            exog, unit=unit, time=time, offset=offset, exposure=exposure, which="linear"
+        )
+        rows = self._rows(exog, unit, time)
+        return (intervals.of_mean if is_mean else intervals.of_index)(self._fit, index, rows)
 
     def get_margeff(
         self,

@@ -5,14 +5,16 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
+from statsmodels.regression.linear_model import PredictionResults
 
-from ife.analysis import describe, effects, prediction, resampling, sensitivity
+from ife.analysis import describe, effects, intervals, prediction, resampling, sensitivity
 from ife.analysis.placebo import Placebo, placebo
 from ife.analysis.resampling import Bootstrap, Jackknife
 from ife.errors import DataError
 from ife.estimators.factor import FactorFit
 from ife.inputs import arrays
 from ife.inputs.reading import callers_variables
+from ife.inputs.specification import Recipe
 from ife.models.common_results import FittedModel, Results
 from ife.panel.table import Table
 from ife.report import plots
@@ -119,13 +121,21 @@ class PanelResults(Results):
     def _predict_index(self, exog: Any, unit: Any, time: Any, **offsets: Any) -> pd.Series:
         if exog is None and unit is None:
             return pd.Series(self._index, self.model.data.row_labels, copy=True)
+        recipe, history, new = self._new(exog, unit, time)
+        return prediction.predict_index(
+            self._fit, recipe, history, new, offsets, callers_variables()
+        )
+
+    def _new(self, exog: Any, unit: Any, time: Any) -> tuple[Recipe, dict[str, pd.Series], Table]:
         recipe, source = self.model._recipe, self.model._source
         if unit is not None or time is not None:
             exog = arrays.new_rows(self._fit.spec, recipe, exog, unit, time)
-        history = source.history if source else {}
-        return prediction.predict_index(
-            self._fit, recipe, history, Table(exog), offsets, callers_variables()
-        )
+        return recipe, source.history if source else {}, Table(exog)
+
+    def _rows(self, exog: Any, unit: Any, time: Any) -> intervals.Rows:
+        if exog is None and unit is None:
+            return intervals.fitted_rows(self._fit)
+        return intervals.new_rows(self._fit, *self._new(exog, unit, time), callers_variables())
 
     def predict(
         self, exog: Any = None, transform: bool = True, *, unit: Any = None, time: Any = None
@@ -149,6 +159,38 @@ class PanelResults(Results):
             >>> treated = res.predict(data.assign(D=1).query("year > 1990"))
         """
         return self._predict_index(exog, unit, time)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        unit: Any = None,
+        time: Any = None,
+        weights: Any = None,
+    ) -> PredictionResults:
+        """`predict`, with standard errors and intervals in `summary_frame()`.
+
+        They cover the estimation of effects, loadings and factors too. For those the errors count
+        as uncorrelated, whatever the covariance of the coefficients.
+
+        Args:
+            exog: As for `predict`, like `transform`, `unit` and `time`.
+            weights: The rows' own, for the interval of an observation. By default they are the
+                fit's on its rows, and one on new rows.
+
+        Examples:
+            >>> import ife
+            >>> data = ife.datasets.simulate_panel()
+            >>> formula = "y ~ D + L(y,1:2) | country + year | factors(1)"
+            >>> res = ife.IFE.from_formula(formula, data).fit()
+            >>> list(res.get_prediction(data.tail()).summary_frame().columns[:2])
+            ['mean', 'mean_se']
+        """
+        if weights is None and exog is None and unit is None:
+            weights = self._fit.prepared.sample.weights
+        index, rows = self._predict_index(exog, unit, time), self._rows(exog, unit, time)
+        return intervals.of_outcome(self._fit, index, rows, 1.0 if weights is None else weights)
 
     # Functions of the coefficients
 

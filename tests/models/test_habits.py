@@ -14,6 +14,7 @@ import ife
 
 DATA = EXTENDED.assign(
     D=1 * ((EXTENDED["unit"] % 3 == 0) & (EXTENDED["period"] > 15)),
+    half=EXTENDED["unit"] % 2,
     w=EXTENDED["z"] + 0.2 * EXTENDED["x1"] ** 2,
 )
 # Each model's formula, and its further arguments.
@@ -111,8 +112,10 @@ def test_more_coefficients_than_clusters_have_no_overall_test():
         ("1", "1"),
         ("period", "C(period)"),
         ("unit + period", "C(unit) + C(period)"),
+        ("unit + half^period", "C(unit) + C(half):C(period)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 def test_information_criteria_are_those_with_dummies(effects, dummies):
     linear = model(f"y ~ x1 | {effects}", DATA, weights="v").fit()
     peer = smf.wls(f"y ~ x1 + {dummies}", DATA, weights=DATA["v"]).fit()
@@ -124,9 +127,9 @@ def test_information_criteria_are_those_with_dummies(effects, dummies):
 
 
 def test_information_criteria_count_the_rank_of_the_factor_structure():
-    results = fit("y ~ x1 | unit[period] + period | factors(2)", DATA)
+    results = fit("y ~ x1 | unit[period] + period[half] | factors(2)", DATA)
     ones = np.ones(len(DATA))
-    design = incidental_design(results, DATA, [ones, DATA["period"]], [ones])
+    design = incidental_design(results, DATA, [ones, DATA["period"]], [ones, DATA["half"]])
     assert results.aic / 2 + results.llf == pytest.approx(np.linalg.matrix_rank(design) + 1)
 
 
@@ -136,7 +139,7 @@ def test_each_member_of_statsmodels_results_is_there_or_explained(kind):
     peers = sm.OLS(y, x).fit(), sm.GLM(y, x).fit(), sm.Logit(y, x).fit(disp=0)
     names = {name for peer in peers for name in dir(peer) if name[0] != "_"}
     results = fitted(kind)
-    for name in [name for name in names - {"get_prediction"} if not hasattr(results, name)]:
+    for name in [name for name in names if not hasattr(results, name)]:
         with pytest.raises(ife.IFEError, match=f"has no `{name}`: "):
             getattr(results, name)
     assert not hasattr(results, "get_influence")
