@@ -17,8 +17,12 @@ from ife.inference.dynamics import lag_polynomial
 from ife.inference.linearised import Linearised
 from ife.inputs.arguments import MOST_REPEATS, read_seed, whole_number
 from ife.inputs.prepared import Prepared
+from ife.solvers.problem import Array, Problem
+from ife.solvers.projection import project
 
 POOLED_DRAWS = 30
+# The bootstrap makes the data of several draws together, up to this many cells.
+CELLS_AT_ONCE = 300_000
 NULLS = {
     "weighted_cd": "no cross-sectional dependence is left",
     "weighted_cd_pooled": "no cross-sectional dependence is left",
@@ -72,33 +76,39 @@ def _least_biased(prepared: Prepared) -> Linearised:
     return estimator.at(estimator.refit(solution, corrected))
 
 
-def _contrast(prepared: Prepared) -> tuple[float, int]:
+def _contrast(prepared: Prepared, problem: Problem) -> tuple[float, int]:
     estimator = LinearEstimator(prepared, LinearOptions(additive="joint", xi="local", terms=()))
-    return tests.additive_effects(estimator.at(estimator.solve()))
+    solution = estimator.minimum(problem, estimator.starts(problem.n_regressors))
+    return tests.additive_effects(Linearised(problem, solution))
 
 
-def _contrasts_under_null(prepared: Prepared, reps: int, rng: np.random.Generator) -> list[float]:
+def _changes(prepared: Prepared, flips: Array, polynomial: Array) -> Array:
+    """How each of (M, N, T) changes in the errors moves the variables: (M, 1 + K, N, T)."""
+    problem, positions = prepared.problem, prepared.sample.calendar.positions
+    moved = tests.carried_forward(flips, problem.mask, polynomial, positions)
+    changes = np.zeros((len(flips), *problem.data.shape))
+    changes[:, 0] = moved
+    for lag in prepared.spec.outcome_lags:
+        earlier, later = pairs_apart(positions, lag.order)
+        at, scale = (0, -lag.scale) if lag.column is None else (1 + lag.column, lag.scale)
+        changes[:, at][..., later] += scale * moved[..., earlier]
+    changes *= problem.mask
+    grids, known = changes.reshape(-1, *moved.shape[1:]), problem.known_loadings
+    left = project(grids, problem.weights, problem.known_factors, known, overwrite=True).residuals
+    return left.reshape(changes.shape)
+
+
+def _contrasts_under_null(
+    prepared: Prepared, reps: int, rng: np.random.Generator
+) -> list[float]:
     """A wild bootstrap from the fixed-effects fit, in which the lags follow the new errors."""
-    spec, sample = prepared.spec, prepared.sample
-    null = Prepared(replace(spec, n_factors=0), sample)
-    fit, lags = _least_biased(null), spec.outcome_lags
-    errors = fit.residuals / null.row_scales[:, None]
-    polynomial, positions = lag_polynomial(fit.solution.params, lags), sample.calendar.positions
-    found = []
-    for _ in range(reps):
-        flips = -2 * errors * (rng.random(errors.shape) < 0.5)
-        moved = tests.carried_forward(flips, sample.mask, polynomial, positions)
-        values = sample.values.copy()
-        values[0] += moved.take(sample.cells)
-        for lag in lags:
-            earlier, later = pairs_apart(positions, lag.order)
-            shifted = np.zeros_like(moved)
-            shifted[:, later] = lag.scale * moved[:, earlier]
-            if lag.column is None:
-                values[0] -= shifted.take(sample.cells)
-            else:
-                values[1 + lag.column] += shifted.take(sample.cells)
-        found.append(_contrast(Prepared(spec, replace(sample, values=values)))[0])
+    problem, null = prepared.problem, _least_biased(prepared.with_factors(0))
+    polynomial = lag_polynomial(null.solution.params, prepared.spec.outcome_lags)
+    at_once, found = max(CELLS_AT_ONCE // problem.data.size, 1), []
+    for done in range(0, reps, at_once):
+        is_flipped = rng.random((min(at_once, reps - done), *problem.mask.shape)) < 0.5
+        for change in _changes(prepared, -2 * null.residuals * is_flipped, polynomial):
+            found.append(_contrast(prepared, problem.with_data(problem.data + change))[0])
     return found
 
 
@@ -110,11 +120,11 @@ def _additive_effects(prepared: Prepared, reps: int, rng: np.random.Generator) -
         raise DataError("It compares coefficients, and two-way effects leave none.")
     if irregular := prepared.spec.irregular_feedback:
         raise DataError(f"It cannot allow for the feedback through {listing(irregular)}.")
-    statistic, df = _contrast(prepared)
+    statistic, df = _contrast(prepared, prepared.problem)
     if not prepared.spec.has_feedback:
         return _chi_squared(statistic, df)
     # A spurious factor absorbs some of the dynamics, so the χ² law would reject half the time.
-    larger = np.sum(np.array(_contrasts_under_null(prepared, reps, rng)) >= statistic)
+    larger = sum(drawn >= statistic for drawn in _contrasts_under_null(prepared, reps, rng))
     return Verdict(statistic, f"bootstrap({reps})", (larger + 1) / (reps + 1))
 
 

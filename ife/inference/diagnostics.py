@@ -65,13 +65,15 @@ def additive_effects(fit: Linearised) -> tuple[float, int]:
 
 
 def carried_forward(changes: Array, mask: Array, polynomial: Array, positions: Array) -> Array:
-    """How the outcome moves, through its own lags, when the errors change by `changes`."""
+    """How the outcome moves, through its own lags, when the errors change by (…, N, T)."""
     orders = np.flatnonzero(polynomial)
     # Periods are rows here, and the last row stands for those that the panel lacks.
-    moved = np.vstack([changes.T, np.zeros(len(changes))])
+    moved = np.zeros((len(positions) + 1, changes[..., 0].size))
+    moved[:-1] = changes.reshape(-1, len(positions)).T
     wanted = positions[:, None] - orders
     earlier = np.searchsorted(positions, wanted)
     earlier[positions[earlier] != wanted] = -1
-    for row, before, seen in zip(moved, earlier, mask.T, strict=False):
+    masks = np.broadcast_to(mask, changes.shape).reshape(-1, len(positions))
+    for row, before, seen in zip(moved, earlier, masks.T, strict=False):
         row += polynomial[orders] @ moved[before] * seen
-    return np.ascontiguousarray(moved[:-1].T)
+    return np.ascontiguousarray(moved[:-1].T).reshape(changes.shape)

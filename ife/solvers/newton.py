@@ -83,7 +83,7 @@ class _Search:
         start = nuclear_start(problem) if start is None else start
         gamma = problem.gamma(start)
         factors = _off_saddle(leading_vectors(gamma, self.rank))
-        period_side = np.pad(factors, ((0, 0), (0, problem.known_loadings.shape[1])))
+        period_side = np.hstack([factors, np.zeros((len(gamma.T), len(problem.known_loadings.T)))])
         if problem.balanced:
             return _Path(start, period_side)
 
