@@ -76,8 +76,11 @@ def _least_biased(prepared: Prepared) -> Linearised:
     return estimator.at(estimator.refit(solution, corrected))
 
 
-def _contrast(prepared: Prepared, problem: Problem) -> tuple[float, int]:
-    estimator = LinearEstimator(prepared, LinearOptions(additive="joint", xi="local", terms=()))
+def _joint(prepared: Prepared) -> LinearEstimator:
+    return LinearEstimator(prepared, LinearOptions(additive="joint", xi="local", terms=()))
+
+
+def _contrast(estimator: LinearEstimator, problem: Problem) -> tuple[float, int]:
     solution = estimator.minimum(problem, estimator.starts(problem.n_regressors))
     return tests.additive_effects(Linearised(problem, solution))
 
@@ -104,11 +107,11 @@ def _contrasts_under_null(
     """A wild bootstrap from the fixed-effects fit, in which the lags follow the new errors."""
     problem, null = prepared.problem, _least_biased(prepared.with_factors(0))
     polynomial = lag_polynomial(null.solution.params, prepared.spec.outcome_lags)
-    at_once, found = max(CELLS_AT_ONCE // problem.data.size, 1), []
+    estimator, at_once, found = _joint(prepared), max(CELLS_AT_ONCE // problem.data.size, 1), []
     for done in range(0, reps, at_once):
         is_flipped = rng.random((min(at_once, reps - done), *problem.mask.shape)) < 0.5
         for change in _changes(prepared, -2 * null.residuals * is_flipped, polynomial):
-            found.append(_contrast(prepared, problem.with_data(problem.data + change))[0])
+            found.append(_contrast(estimator, problem.with_data(problem.data + change))[0])
     return found
 
 
@@ -120,7 +123,7 @@ def _additive_effects(prepared: Prepared, reps: int, rng: np.random.Generator) -
         raise DataError("It compares coefficients, and two-way effects leave none.")
     if irregular := prepared.spec.irregular_feedback:
         raise DataError(f"It cannot allow for the feedback through {listing(irregular)}.")
-    statistic, df = _contrast(prepared, prepared.problem)
+    statistic, df = _contrast(_joint(prepared), prepared.problem)
     if not prepared.spec.has_feedback:
         return _chi_squared(statistic, df)
     # A spurious factor absorbs some of the dynamics, so the χ² law would reject half the time.

@@ -47,6 +47,8 @@ def orthogonal_to(columns: Array, known: Array) -> Array:
     """`columns` less their regression on `known`."""
     if not known.size or not columns.size:
         return columns
+    if known.shape[1] == 1 and (square := np.vdot(known, known)) > 0:
+        return columns - np.dot(known, np.dot(known.T, columns) / square)
     return columns - known @ np.linalg.lstsq(known, columns, rcond=None)[0]
 
 

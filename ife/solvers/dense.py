@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ife.solvers.grams import RowRegression, grams
-from ife.solvers.problem import Array, combine
+from ife.solvers.grams import RowRegression, pairs_of
+from ife.solvers.problem import Array
 
 # The whole coupling is held at once, which pays only while it stays in the cache.
 MOST_ENTRIES = 500_000
@@ -30,36 +30,45 @@ def is_small(units: RowRegression, width: int, n_grids: int) -> bool:
     return pairs > 0 and units.weights.size * (pairs + n_grids) <= MOST_ENTRIES
 
 
-@lru_cache(16)
-def _places(first: int, n_periods: int, width: int) -> tuple[Array, Array]:
-    """The flat places of the periods' blocks in the matrix, and of their band in those blocks."""
-    rows = first + np.arange(n_periods * width).reshape(n_periods, width)
-    in_matrix = rows[:, :, None] * (first + rows.size) + rows[:, None]
-    # Beyond a block, the band reads a zero that is appended to them.
-    column = np.arange(rows.size)[:, None]
-    within = column % width + np.arange(width)
-    return in_matrix.ravel(), np.where(within < width, column * width + within, -1)
+@lru_cache(32)
+def _places(first: int, width: int, n_periods: int) -> tuple[Array, Array]:
+    """Flat places: of the periods' blocks in the matrix, and of their band among the blocks.
+
+    The blocks are (B, B, T). Beyond a block, the band reads a zero that is appended to them.
+    """
+    rows = first + np.arange(width * n_periods).reshape(width, n_periods)
+    in_matrix = rows[:, None] * (first + rows.size) + rows
+    period, column, below = np.ogrid[:n_periods, :width, :width]
+    in_band = (column * width + column + below) * n_periods + period
+    return in_matrix.ravel(), np.where(column + below < width, in_band, -1).reshape(-1, width)
 
 
-def _root(matrix: Array, least: Array) -> Array | None:
-    """The Cholesky factor from the upper triangle, if its squared pivots exceed `least`."""
-    root, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
-    return None if failed or not (root.diagonal() ** 2 > least).all() else root
+def _exceeds(pivots: Array, squares: Array, share: float) -> bool:
+    return np.count_nonzero(pivots * pivots > share * squares) == len(squares)
+
+
+def _identifies(blocks: Array, in_band: Array) -> bool:
+    """Whether every block is far from singular."""
+    if in_band.shape[1] == 1:
+        return np.count_nonzero(blocks) == blocks.size
+    band = np.concatenate([blocks, [0.0]])[in_band].T
+    root, failed = lapack.dpbtrf(band, lower=True)
+    return not failed and _exceeds(root[0], band[0], NEARLY_DEPENDENT)
 
 
 class _Formed(NamedTuple):
-    """Rows are the grids, then each period's coefficients. Only upper triangles count.
+    """Rows are the grids, then the period coefficients by column of the loadings.
 
     Attributes:
-        coupling: (rows, A, N). How each row loads on the units' whitened coefficients.
-        matrix: The products of the rows, less what the units' coefficients explain. Among the
-            grids, it holds only that last part.
-        metric: The periods' own blocks, Ψ_t, in their places.
+        coupling: (A, rows, N). How each row loads on the units' whitened coefficients.
+        matrix: In its upper triangle, the products of the rows, less what the units' coefficients
+            explain. Among the grids, it holds only that last part.
+        blocks: The periods' own blocks, Ψ_t, flat.
     """
 
     coupling: Array
     matrix: Array
-    metric: Array
+    blocks: Array
 
 
 def _formed(
@@ -73,47 +82,44 @@ def _formed(
     """
     (n_units, width), (n_periods, n_own) = loadings.shape, units.basis.shape
     first = sum(map(len, stacks))
-    size = first + n_periods * width
-    weights, columns = np.ascontiguousarray(units.weights.T), np.ascontiguousarray(loadings.T)
-    blocks = grams(weights, columns.T)
-    in_matrix, in_band = _places(first, n_periods, width)
-    band = np.concatenate([blocks.ravel(), [0.0]])[in_band].T
-    root, failed = lapack.dpbtrf(band, lower=True)
-    if failed or not (root[0] ** 2 > NEARLY_DEPENDENT * band[0]).all():
-        return None
-    metric = np.zeros((size, size))
-    metric.put(in_matrix, blocks)
-    matrix = metric.copy()
+    size, n_pairs = first + width * n_periods, n_own * width
+    columns = np.ascontiguousarray(loadings.T)
+    blocks = np.dot(pairs_of(columns, columns).T, units.weights)
+    in_matrix, in_band = _places(first, width, n_periods)
 
     # The rotations F → F + FA, which leave the fit as it is, get a curvature of one.
-    images = units.columns[:, None, :, None] * blocks.transpose(1, 0, 2)
-    squares = (units.columns @ images).reshape(n_own * width, -1)
-    root = _root(squares, NEARLY_DEPENDENT * squares.diagonal())
-    if root is None:
+    images = (units.columns[:, None] * blocks).reshape(n_pairs, width, n_periods)
+    squares = (units.columns @ images.transpose(0, 2, 1)).reshape(n_pairs, n_pairs)
+    root, failed = lapack.dpotrf(squares)
+    blocks = blocks.ravel()
+    is_regular = not failed and _exceeds(root.diagonal(), squares.diagonal(), NEARLY_DEPENDENT)
+    if not (is_regular and _identifies(blocks, in_band)):
         return None
-    gauge = np.zeros((len(root), size))
-    gauge[:, first:] = images.reshape(len(root), -1)
-    gauge = blas.dtrsm(1.0, root, gauge.T, side=1, lower=True, trans_a=True, overwrite_b=True)
-    blas.dsyrk(1.0, gauge, 1.0, matrix.T, lower=True, overwrite_c=True)
+    gauge = np.zeros((n_pairs, size))
+    np.matmul(lapack.dtrtri(root)[0].T, images.reshape(n_pairs, -1), out=gauge[:, first:])
+    matrix = blas.dsyrk(1.0, gauge.T, lower=True).T
+    matrix.reshape(-1)[in_matrix] += blocks
 
-    roots, loadings = units.roots.transpose(1, 2, 0), np.ascontiguousarray(loadings)
-    coupling = np.empty((size, n_own, n_units))
-    moments = np.concatenate([grids @ units.basis for grids in stacks]).transpose(0, 2, 1)
-    np.einsum("acn,mcn->man", roots, np.ascontiguousarray(moments), out=coupling[:first])
-    by_period = np.concatenate([grids.transpose(0, 2, 1) @ loadings for grids in stacks])
-    matrix[:first, first:] = by_period.reshape(first, -1)
-    whitened = np.dot(units.basis, roots.transpose(1, 0, 2).reshape(n_own, -1))
-    whitened = whitened.reshape(n_periods, 1, n_own, n_units)
-    whitened *= weights[:, None, None]
-    entries = coupling[first:].reshape(n_periods, width, n_own, n_units)
-    np.multiply(whitened, columns[:, None], out=entries)
-    if n_free:
-        scores = np.ascontiguousarray(stacks[0][0].T)[:, None]
-        for free in range(n_free):  # the roots are triangular
-            entries[:, free, free:] -= roots[free:, free] * scores
-    flat = coupling.reshape(size, -1).T
-    blas.dsyrk(-1.0, flat, 1.0, matrix.T, trans=True, lower=True, overwrite_c=True)
-    return _Formed(coupling, matrix, metric)
+    moments, at = np.empty((first, n_own, n_units)), 0
+    for grids in stacks:
+        rows, at = slice(at, at + len(grids)), at + len(grids)
+        np.matmul(units.columns, grids.transpose(0, 2, 1), out=moments[rows])
+        matrix[rows, first:] = (columns @ grids).reshape(len(grids), size - first)
+    roots, coupling = units.roots.transpose(1, 2, 0), np.empty((n_own, size, n_units))
+    np.einsum("acn,mcn->amn", roots, moments, out=coupling[:, :first])
+    entries = coupling[:, first:].reshape(n_own, width, n_periods, n_units)
+    if n_own == 1:  # matmul is slow on an inner dimension of one
+        np.multiply(units.basis, (roots[0] * columns)[:, None], out=entries[0])
+    else:
+        np.matmul(units.basis, roots[:, None] * columns[:, None], out=entries)
+    weights = np.ascontiguousarray(units.weights.T)
+    scores = np.ascontiguousarray(stacks[0][0].T) if n_free else weights
+    for own, part in enumerate(entries):
+        part *= weights
+        if n_bent := min(own + 1, n_free):  # the roots are triangular
+            part[:n_bent] -= roots[own, :n_bent, None] * scores
+        blas.dsyrk(-1.0, coupling[own].T, 1.0, matrix.T, trans=True, lower=True, overwrite_c=True)
+    return _Formed(coupling, matrix, blocks)
 
 
 def coefficients(
@@ -123,20 +129,21 @@ def coefficients(
 
     None unless the rotations are plainly all that is not identified.
     """
-    count, formed = len(weighted), _formed(units, loadings, [weighted])
+    count, width, formed = len(weighted), loadings.shape[1], _formed(units, loadings, [weighted])
     if formed is None:
         return None
-    coupling, matrix, metric = formed
-    root = _root(matrix[count:, count:], BARELY_CONNECTED * metric.diagonal()[count:])
-    if root is None:
+    coupling, matrix, blocks = formed
+    root, found, failed = lapack.dposv(matrix[count:, count:].T, matrix[:count, count:].T, lower=True)
+    squares = blocks.reshape(width * width, -1)[:: width + 1].ravel()
+    if failed or not _exceeds(root.diagonal(), squares, BARELY_CONNECTED):
         return None
-    by_period = lapack.dpotrs(root, matrix[:count, count:].T, lower=True)[0].T
-    by_unit = coupling[:count] - combine(by_period, coupling[count:])
-    return units.unwhiten(by_unit), by_period.reshape(count, -1, loadings.shape[1])
+    by_unit = coupling[:, :count] - found.T @ coupling[:, count:]
+    by_period = found.T.reshape(count, width, -1).transpose(0, 2, 1)
+    return units.unwhiten(by_unit.transpose(1, 0, 2)), by_period
 
 
 class DenseSystem:
-    """The gradient and Hessian in β and then, period by period, in the period coefficients.
+    """The gradient and Hessian in β and the period coefficients, in their own coordinates.
 
     The arguments are `NewtonSystem`'s. Unless `is_regular`, only that class can take a step.
     """
@@ -157,23 +164,26 @@ class DenseSystem:
         formed = _formed(units, loadings, [scores[None], weighted_regressors], n_factors)
         if formed is None:
             return
-        k, (self._coupling, matrix, metric) = self.n_params, formed
+        k, (self._coupling, matrix, self._blocks) = self.n_params, formed
+        self._places = _places(k, loadings.shape[1], len(units.basis))[0]
         self.gradient, self.unit_decrement = matrix[0, 1:], -float(matrix[0, 0])
-        self._matrix, self._metric = matrix[1:, 1:], metric[1:, 1:]
-        self.gradient[:k] += np.dot(regressors.reshape(k, scores.size), scores.ravel())
-        self._matrix[:k, :k] += cross_products + np.diag(PARAM_FLOOR * cross_products.diagonal())
-        self._metric[:k, :k] = self._matrix[:k, :k]
-        self.is_regular = not k or not lapack.dpotrf(self._metric[:k, :k])[1]
+        self._matrix, self.is_regular = matrix[1:, 1:], True
+        if k:
+            self.gradient[:k] += np.dot(regressors.reshape(k, -1), scores.ravel())
+            own = self._matrix[:k, :k] + cross_products
+            own.flat[:: k + 1] += PARAM_FLOOR * cross_products.diagonal()
+            self._matrix[:k, :k], self.is_regular = own, not lapack.dpotrf(own)[1]
 
     def step(self, damping: float, accuracy: float) -> Array | None:
         """As for `NewtonSystem`; it is exact, whatever the accuracy."""
-        damped = damping * self._metric
-        damped += self._matrix
-        root, failed = lapack.dpotrf(damped.T, lower=True, overwrite_a=True, clean=False)
-        return None if failed else lapack.dpotrs(root, self.gradient, lower=True)[0]
+        damped = self._matrix.copy()
+        damped[: self.n_params, : self.n_params] *= 1 + damping
+        damped.reshape(-1)[self._places] += damping * self._blocks
+        _, step, failed = lapack.dposv(damped.T, self.gradient, lower=True, overwrite_a=True)
+        return None if failed else step
 
     def changes(self, step: Array) -> tuple[Array, Array]:
-        return step[: self.n_params], step[self.n_params :].reshape(len(self.units.basis), -1)
+        return step[: self.n_params], step[self.n_params :].reshape(-1, len(self.units.basis)).T
 
     def unit_changes(self, step: Array, damping: float) -> Array:
-        return self.units.unwhiten(combine(np.append(1 / (1 + damping), -step), self._coupling))
+        return self.units.unwhiten(np.append(1 / (1 + damping), -step) @ self._coupling)

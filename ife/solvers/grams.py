@@ -41,6 +41,15 @@ def inverse_roots(matrices: Array) -> Array:
             return linalg.lapack.dtrtri(root, lower=True)[0][None]
     if size == 1:
         return 1 / np.sqrt(np.where(matrices > 0, matrices, np.inf))
+    if size == 2:  # the commonest size, in half the calls
+        first, both, second = matrices[:, 0, 0], matrices[:, 1, 0], matrices[:, 1, 1]
+        first = np.where(first > 0, first, np.inf)
+        slope, roots = both / first, np.zeros((2, 2, len(matrices)))
+        left = second - slope * both
+        np.divide(1, np.sqrt(first), out=roots[0, 0])
+        np.divide(1, np.sqrt(np.where(left > DEPENDENT * second, left, np.inf)), out=roots[1, 1])
+        np.multiply(-slope, roots[1, 1], out=roots[1, 0])
+        return roots.transpose(2, 0, 1)
     # The identity beside the matrices undergoes the same row operations.
     work = np.zeros((size, 2 * size, len(matrices)))
     work[:, :size] = matrices.transpose(1, 2, 0)
@@ -85,6 +94,8 @@ def apply_each(matrices: Array, vectors: Array) -> Array:
     """One matrix times one vector for each row: (N, A, B) and (..., N, B) give (..., N, A)."""
     if matrices.shape[2] >= LEAST_ONE_BY_ONE:
         return (matrices @ vectors[..., None])[..., 0]
+    if matrices.shape[1:] == (1, 1):
+        return matrices[:, 0] * vectors
     rows = np.ascontiguousarray(vectors.swapaxes(-1, -2))
     return np.einsum("abn,...bn->...an", matrices.transpose(1, 2, 0), rows).swapaxes(-1, -2)
 
@@ -105,7 +116,7 @@ class RowRegression:
         else:
             sums = self.weighted_sums(pairs_of(self.columns, self.columns))
             self.grams = sums.reshape(len(weights), size, size)
-        self.has_dummies = size > 1 and not self.columns.all()
+        self.has_dummies = size > 1 and np.count_nonzero(self.columns) < basis.size
         self.roots = (pivoted_roots if self.has_dummies else inverse_roots)(self.grams)
 
     @cached_property

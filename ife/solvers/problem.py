@@ -96,7 +96,7 @@ class Problem:
         total = 0.0
         for rows in row_blocks(self.weights.shape):
             gamma = combine(np.concatenate([[1.0], -params]), self.data[:, rows])
-            total += float(np.vdot(gamma * self.weights[rows], gamma))
+            total += float(np.vdot(gamma * self.weights[rows] if self.weighted else gamma, gamma))
         return total
 
     def holding(self, params: Array) -> "Problem":

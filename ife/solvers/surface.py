@@ -8,7 +8,7 @@ loadings are part of λ′f; the data must already be orthogonal to them.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,7 @@ STAGE_TOLERANCE = 1e-4
 JOINED = 1e-3
 
 
-@dataclass(frozen=True)
-class Point:
+class Point(NamedTuple):
     params: Array
     period_side: Array  # (T, R + Q): the factors, then the coefficients on known loadings
     unit_side: Array  # (N, R + P): the loadings, then the coefficients on known factors
@@ -69,7 +68,7 @@ class Surface:
         problem, rank = self.problem, self.n_factors
         free = period_side[:, :rank]
         if problem.known_factors.size:
-            free = free - problem.known_factors @ (problem.onto_known_factors @ free)
+            free = free - np.dot(problem.known_factors, np.dot(problem.onto_known_factors, free))
         free = orthonormal(free)
         period_side = np.concatenate([free, period_side[:, rank:]], axis=1)
         basis = np.concatenate([free, problem.known_factors], axis=1)
@@ -85,7 +84,8 @@ class Surface:
             # Otherwise the residuals are zero wherever the weight is not one.
             is_weighted = problem.weighted or problem.known_loadings.size
             moments = times(residuals * weights if is_weighted else residuals, basis)
-            unit_side[rows] = apply_each(units.inverses[rows], moments)
+            roots = units.roots[rows]
+            unit_side[rows] = apply_each(roots.transpose(0, 2, 1), apply_each(roots, moments))
             residuals -= np.dot(unit_side[rows], units.basis.T, out=scores[rows])
             objective += float(
                 np.vdot(np.multiply(residuals, weights, out=scores[rows]), residuals)
@@ -151,7 +151,8 @@ class Surface:
         problem, ssr = self.problem, 0.0
         for rows in row_blocks(self.weights.shape):
             scores = point.scores[rows] * problem.mask[rows]
-            ssr += float(np.vdot(scores / np.maximum(self.weights[rows], 1e-300), scores))
+            weights = np.maximum(self.weights[rows], 1e-300) if problem.weighted else None
+            ssr += float(np.vdot(scores if weights is None else scores / weights, scores))
         return penalty_rule(ssr, problem.sum_of_squares(point.params), problem.n_observed)
 
     def structure(self, point: Point) -> tuple[Array, Array]:
