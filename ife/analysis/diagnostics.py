@@ -101,9 +101,7 @@ def _changes(prepared: Prepared, flips: Array, polynomial: Array) -> Array:
     return left.reshape(changes.shape)
 
 
-def _contrasts_under_null(
-    prepared: Prepared, reps: int, rng: np.random.Generator
-) -> list[float]:
+def _contrasts_under_null(prepared: Prepared, reps: int, rng: np.random.Generator) -> list[float]:
     """A wild bootstrap from the fixed-effects fit, in which the lags follow the new errors."""
     problem, null = prepared.problem, _least_biased(prepared.with_factors(0))
     polynomial = lag_polynomial(null.solution.params, prepared.spec.outcome_lags)

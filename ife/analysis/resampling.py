@@ -23,6 +23,7 @@ from ife.panel.sample import Sample
 from ife.report.layout import Displayed, Layout, from_frame
 from ife.solvers.problem import Array
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -36,8 +37,7 @@ class _Job:
     options: FactorOptions
     seed: int
 
-    def _fit(self, sample: Sample) -> tuple[Array, tuple[int, int, int]] | str:
-        prepared = Prepared(self.spec, sample)
+    def estimate(self, prepared: Prepared) -> tuple[Array, tuple[int, int, int]] | str:
         if len(prepared.spec.columns) < len(self.spec.columns):
             return "a regressor lost its variation"
         estimator = self.estimator(prepared, self.options)
@@ -50,10 +50,10 @@ class _Job:
 
     def fit(self, sample: Sample) -> tuple[Array, tuple[int, int, int]] | str:
         """The coefficients with the sample's n, N and T; or why there are none."""
-        return attempt(self._fit, sample)
+        return attempt(lambda own: self.estimate(Prepared(self.spec, own)), sample)
 
 
-def attempt(fit: Callable[[Sample], T], sample: Sample) -> T | str:
+def attempt(fit: Callable[[S], T], sample: S) -> T | str:
     """What a fit on a variant of the sample gives, or in a few words why it fails."""
     try:
         return fit(sample)
@@ -148,7 +148,11 @@ def _draw(job: _Job, clusters: Array, number: int) -> Array | str:
     count = clusters.max() + 1
     drawn = np.random.default_rng([job.seed, number]).integers(count, size=count)
     copies = np.bincount(drawn, minlength=count)[clusters]
-    outcome = job.fit(job.sample.with_units(np.arange(len(clusters)).repeat(copies), clusters))
+    may_weigh = job.estimator.reads_copies(job.options)
+    if may_weigh and (prepared := Prepared.with_copies(job.spec, job.sample, copies)):
+        outcome = attempt(job.estimate, prepared)
+    else:
+        outcome = job.fit(job.sample.with_units(np.arange(len(clusters)).repeat(copies), clusters))
     return outcome if isinstance(outcome, str) else outcome[0]
 
 

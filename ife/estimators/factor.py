@@ -140,8 +140,8 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         problem = self.prepared.problem
         data = problem.data[: 1 + self.n_params]
         if not self.is_joint:
-            none = problem.known_factors[:, :0], problem.known_loadings[:, :0]
-            return Problem(data, problem.weights, *none, problem.weighted)
+            factors, loadings = problem.known_factors[:, :0], problem.known_loadings[:, :0]
+            return replace(problem, data=data, known_factors=factors, known_loadings=loadings)
         if self.spec.mean and self.fits_constant:
             data = np.concatenate([data, [problem.mask * self.prepared.row_scales[:, None]]])
         return replace(problem, data=data)
@@ -236,6 +236,11 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
             {"n_factors": fit.n_factors, "bandwidth": fit.bandwidth, "method": "newton"},
             (f"The robust procedure chose {chosen}.",) * (options.procedure == "robust"),
         )
+
+    @classmethod
+    def reads_copies(cls, options: OptionsT) -> bool:
+        """Whether `corrected` allows for rows that stand for several units: `Problem.copies`."""
+        return False
 
     def failure(self, solution: Solution) -> str:
         """Why a solution cannot stand as a resampled estimate; empty where it can."""

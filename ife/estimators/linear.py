@@ -199,6 +199,10 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
         variance = fit.ssr / self.prepared.df_resid + 1e-14 * self.prepared.facts.within_ss
         return float(np.sqrt(gradient @ invert(fit.information) @ gradient / variance))
 
+    @classmethod
+    def reads_copies(cls, options: LinearOptions) -> bool:
+        return options.method == "newton"
+
     def bias_terms(self, solution: Solution) -> Array:
         fit = self.at(solution)
         terms = invert(fit.information) @ self.bias_sums(fit)
@@ -212,6 +216,7 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
                 np.hstack([solution.factors, known]),
                 self.positions,
                 self.prepared.df_resid + self.prepared.n_added,
+                self.problem.copies,
             )
             lags = self.spec.outcome_lags
             self._implied = implied.correct(start, fit.information, lags, weights)

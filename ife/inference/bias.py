@@ -35,12 +35,15 @@ def _pairs_within(positions: Array, bandwidth: int) -> Iterator[tuple[int, Array
 def past_errors(units: RowRegression, scores: Array, positions: Array, bandwidth: int) -> Array:
     """Σ_j |T_i| / (|T_i| − j) · f_t′ Φ_i⁻¹ f_{t−j} · e_{i,t−j}, in every cell."""
     counts = np.count_nonzero(units.weights, axis=1)
-    total = np.zeros_like(scores)
+    # Periods are rows here, since rows are picked far faster than columns.
+    errors, total = np.ascontiguousarray(scores.T), np.zeros(scores.shape[::-1])
     for distance, earlier, later in _pairs_within(positions, bandwidth):
-        adjustment = np.where(counts > distance, counts / np.maximum(counts - distance, 1), 0.0)
+        adjustment = counts / np.maximum(counts - distance, 1) * (counts > distance)
         adjusted = units.inverses * adjustment[:, None, None]
-        total[:, later] += units.quadratic_forms(adjusted, earlier, later) * scores[:, earlier]
-    return total
+        carried = errors[earlier]
+        carried *= units.quadratic_forms(adjusted, earlier, later).T
+        total[later] += carried
+    return np.ascontiguousarray(total.T)
 
 
 def published_xi(fit: Linearised) -> Array:
@@ -77,7 +80,7 @@ def _serial_grid(fit: Linearised, xi: Array, positions: Array, bandwidth: int) -
 def exact_sums(fit: Linearised, variances: Array) -> Array:
     """b₂ and b₃, (K, 2), from each cell's own variance."""
     return likelihood_bias.heteroskedasticity_sums(
-        fit.units, fit.periods, variances, fit.projection, fit.n_factors
+        fit.units, fit.periods, variances, fit.projection, fit.n_factors, fit.problem.copies
     )
 
 
@@ -107,7 +110,9 @@ def bias_sums(
     weights *= problem.mask
     squares = fit.residuals, fit.residuals
     if "b2" in terms:
-        grid = weights * np.einsum("nt,nt->n", *squares)[:, None]
+        # A row's scale is in its ξ and its regressors already, so it is taken out of its variance.
+        copies = 1 if problem.copies is None else problem.copies
+        grid = weights * (np.einsum("nt,nt->n", *squares) / copies)[:, None]
         sums[:, 1] = fit.periods.residual_products(problem.regressors.transpose(0, 2, 1), grid.T)
     if "b3" in terms:
         grid = weights * np.einsum("nt,nt->t", *squares)

@@ -33,7 +33,12 @@ class ImpliedCorrection:
 
 
 def distance_weights(
-    residuals: Array, mask: Array, factors: Array, positions: Array, df_resid: int
+    residuals: Array,
+    mask: Array,
+    factors: Array,
+    positions: Array,
+    df_resid: int,
+    copies: Array | None = None,
 ) -> Array:
     """c_j = Σ_i σ̂_i² Σ_t f_t′ Φ_i⁻¹ f_{t+j}, for j from zero to the panel's span.
 
@@ -43,7 +48,7 @@ def distance_weights(
     roots, n_own = RowRegression(mask, factors).roots, factors.shape[1]
     free = mask.sum(axis=1) - n_own
     variances = np.where(free > 0, (residuals**2).sum(axis=1) / np.maximum(free, 1), 0.0)
-    variances *= free.sum() / df_resid
+    variances *= (free.sum() if copies is None else free @ copies) / df_resid
     by_pair = np.zeros((len(positions), len(positions)))
     for row in range(n_own):
         whitened = np.dot(roots[:, row] * np.sqrt(variances)[:, None], factors.T)

@@ -17,7 +17,12 @@ def coefficient_covariances(side: RowRegression, variances: Array) -> Array:
 
 
 def heteroskedasticity_sums(
-    units: RowRegression, periods: RowRegression, variances: Array, split: Projection, rank: int
+    units: RowRegression,
+    periods: RowRegression,
+    variances: Array,
+    split: Projection,
+    rank: int,
+    copies: Array | None = None,
 ) -> Array:
     """b₂ and b₃, (K, 2). Both vanish where var(s) is proportional to ω."""
 
@@ -30,6 +35,8 @@ def heteroskedasticity_sums(
 
     if not rank:
         return np.zeros((len(split.residuals), 2))
-    b2 = one_side(periods, variances.T, split.unit_coefficients)
+    b2 = one_side(
+        periods, variances.T if copies is None else variances.T / copies, split.unit_coefficients
+    )
     b3 = one_side(units, variances, split.period_coefficients)
     return np.column_stack([b2, b3])

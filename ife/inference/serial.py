@@ -39,11 +39,12 @@ class SerialBias:
 class _Patterns:
     """The factors, made orthonormal on each distinct pattern of observed periods: (P, A, T)."""
 
-    def __init__(self, mask: Array, factors: Array, positions: Array) -> None:
+    def __init__(
+        self, mask: Array, factors: Array, positions: Array, copies: Array | None = None
+    ) -> None:
         packed = np.ascontiguousarray(np.packbits(mask, axis=1))
-        _, first, self.of_unit, self.counts = np.unique(
-            packed.view(f"V{packed.shape[1]}")[:, 0], True, True, True
-        )
+        _, first, self.of_unit = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], True, True)
+        self.counts = np.bincount(self.of_unit, copies)
         self.mask, self.positions = mask[first].astype(float), positions
         self.roots = RowRegression(self.mask, factors).roots
         self.basis = self.roots @ factors.T * self.mask[:, None]
@@ -135,7 +136,8 @@ def weakest_over_persistent_noise(fit: Linearised, known_factors: Array, positio
 def serial_bias(fit: Linearised, known_factors: Array, positions: Array) -> SerialBias:
     """Σᵢ σᵢ² Σₜ aₜ′ (MᵢΩFΦᵢ⁻¹)ₜ, where x = x^λf + λᵢ′aₜ + fₜ′cᵢ."""
     rank, mask = fit.n_factors, fit.problem.mask
-    patterns = _Patterns(mask, np.hstack([fit.solution.factors, known_factors]), positions)
+    factors = np.hstack([fit.solution.factors, known_factors])
+    patterns = _Patterns(mask, factors, positions, fit.problem.copies)
     rho = patterns.rho(_autocorrelation(fit.residuals, positions))
     basis, of_unit = patterns.basis, patterns.of_unit
     carried = (basis.reshape(-1, len(positions)) @ rho**patterns.distances).reshape(basis.shape)

@@ -260,6 +260,30 @@ class Prepared:
         terms = [t for t in sample.period_terms if is_nested(t.cells(sample.units, sample.periods))]
         return added_parameters(sample, self.spec.unit_effects, self.n_factors, terms)
 
+    @classmethod
+    def with_copies(cls, spec: Specification, sample: Sample, copies: Array) -> "Prepared | None":
+        """A least-squares model in which each unit counts `copies` times, as one weighted row.
+
+        None unless that is the same as repeating the units, and the solver takes the same steps.
+        """
+        drawn, n_periods = np.flatnonzero(copies), sample.shape[1]
+        if sample.period_terms or len(drawn) < n_periods <= copies.sum():
+            return None
+        once, copies = sample.with_units(drawn), copies[drawn]
+        weights = copies[once.units] * (1.0 if once.weights is None else once.weights)
+        try:
+            found = cls(spec, replace(once, weights=weights))
+        except DataError:
+            return None
+        if found.sample.size < once.size or found.problem.weighted:
+            return None
+        n_merged = int((copies - 1) @ once.counts[0])
+        found.problem = replace(found.problem, n_merged=n_merged, copies=copies)
+        found.df_resid += n_merged - int((copies - 1).sum()) * (
+            found.n_factors + spec.n_unit_effects
+        )
+        return found
+
     def with_factors(self, n_factors: int) -> "Prepared":
         return Prepared(replace(self.spec, n_factors=n_factors), self.sample)
 

@@ -175,7 +175,7 @@ class Sample:
         taken = self.take(self.observations()[drawn][mask])
         return replace(
             taken,
-            units=np.nonzero(mask)[0],
+            units=np.arange(len(drawn)).repeat(self.counts[0][drawn]),
             unit_labels=pd.RangeIndex(len(drawn)),
             period_terms=tuple(term.resampled(drawn, clusters) for term in self.period_terms),
         )

@@ -83,7 +83,7 @@ def compressed(problem: Problem) -> Problem | None:
         np.concatenate([np.ones(data.shape[1:]), problem.weights[~complete]]),
         problem.known_factors,
         np.concatenate([known, problem.known_loadings[~complete]]),
-        n_merged=int(np.count_nonzero(complete) - len(known)) * n_periods,
+        n_merged=problem.n_merged + int(np.count_nonzero(complete) - len(known)) * n_periods,
     )
 
 
@@ -99,6 +99,7 @@ def pilot_sample(problem: Problem) -> Problem | None:
         data=np.ascontiguousarray(problem.data[:, rows]),
         weights=problem.weights[rows],
         known_loadings=problem.known_loadings[rows],
+        n_merged=problem.n_merged * size // n_units,
     )
     # The sample must hold its share of every regressor's variation, rare dummies included.
     shares = np.diag(pilot.cross_products) / np.diag(problem.cross_products) * n_units / size

@@ -133,7 +133,9 @@ def coefficients(
     if formed is None:
         return None
     coupling, matrix, blocks = formed
-    root, found, failed = lapack.dposv(matrix[count:, count:].T, matrix[:count, count:].T, lower=True)
+    root, found, failed = lapack.dposv(
+        matrix[count:, count:].T, matrix[:count, count:].T, lower=True
+    )
     squares = blocks.reshape(width * width, -1)[:: width + 1].ravel()
     if failed or not _exceeds(root.diagonal(), squares, BARELY_CONNECTED):
         return None

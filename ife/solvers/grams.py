@@ -162,7 +162,7 @@ class RowRegression:
         if self.sparse:
             return (self.sparse.pairs(rows, columns) @ matrices.reshape(len(matrices), size).T).T
         pairs = self.basis[rows, :, None] * self.basis[columns, None, :]
-        return matrices.reshape(len(matrices), size) @ pairs.reshape(len(pairs), size).T
+        return np.dot(matrices.reshape(len(matrices), size), pairs.reshape(len(pairs), size).T)
 
     def own_forms(self, matrices: Array) -> Array:
         """basis_t′ matrices_i basis_t in every cell: (N, T)."""

@@ -20,6 +20,8 @@ class Problem:
         known_loadings: (N, Q). Columns on which each period has its own coefficient.
         weighted: Whether the weights differ between observed cells.
         n_merged: How many more observed cells the rows stand for, in a compressed problem.
+        copies: (N,). How many equal units each row stands for, in a bootstrap draw. The row is
+            scaled by the root of that.
     """
 
     data: Array
@@ -28,6 +30,7 @@ class Problem:
     known_loadings: Array
     weighted: bool = False
     n_merged: int = 0
+    copies: Array | None = None
 
     @classmethod
     def plain(cls, data: Array, mask: Array) -> "Problem":

@@ -81,7 +81,7 @@ def on_shared_rows(formulas, factors=0, **options):
 @pytest.mark.parametrize("formulas", SAME_MODELS + BY_HAND, ids=lambda pair: pair[1])
 def test_one_model_has_one_set_of_effects(formulas, feedback):
     plain, other = on_shared_rows(formulas, feedback=feedback)
-    assert_allclose(other.long_run("x")[FIGURES], plain.long_run("x")[FIGURES], rtol=1e-6)
+    assert_allclose(other.long_run("x")[FIGURES], plain.long_run("x")[FIGURES], 1e-6, 1e-14)
     paths = [res.impulse_response("x", 6, permanent=False)[FIGURES] for res in (other, plain)]
     assert_allclose(*paths, rtol=1e-5, atol=1e-9)
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from support import DYNAMIC, fit, model, reference
 
 import ife
+from ife.inputs.prepared import Prepared
 
 DATA = reference("dynamic")
 RESULTS = fit(DYNAMIC, DATA)
@@ -18,6 +19,36 @@ def test_a_bootstrap_draw_is_a_fit_on_drawn_units():
     assert_allclose(
         RESULTS.bootstrap(2, seed=4).draws.loc[1], fit(DYNAMIC, panel).params, rtol=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "keep"),
+    [
+        (DYNAMIC, {}, "unit > 0"),
+        (DYNAMIC, {"procedure": "robust"}, "unit > 0"),
+        (DYNAMIC, {"xi": "local"}, "unit <= 14"),
+        ("y ~ x1 | unit[period] + period | factors(2)", {"procedure": "robust"}, "unit > 0"),
+        ("y ~ x1 | 1 | factors(1)", {"debias": ("b2", "b3", "serial")}, "unit > 0"),
+        ("y ~ x1 + L(y) | unit + period", {"feedback": "implied"}, "unit > 0"),
+    ],
+)
+@pytest.mark.parametrize("weights", [None, "size"])
+def test_a_weight_in_place_of_copies_gives_the_same_draw(
+    monkeypatch, formula, options, keep, weights
+):
+    data = DATA.query(keep).assign(size=lambda frame: 1 + frame["unit"] % 3)
+    results, made, with_copies = (
+        model(formula, data, weights=weights).fit(**options),
+        [],
+        Prepared.with_copies,
+    )
+    monkeypatch.setattr(
+        Prepared, "with_copies", lambda *a: made.append(with_copies(*a)) or made[-1]
+    )
+    weighted = results.bootstrap(3).draws
+    assert any(made)
+    monkeypatch.setattr(Prepared, "with_copies", lambda *_: None)
+    assert_allclose(weighted, results.bootstrap(3).draws, rtol=1e-7)
 
 
 def test_bootstrap_errors_and_intervals():
