@@ -113,6 +113,11 @@ def _contrasts_under_null(prepared: Prepared, reps: int, rng: np.random.Generato
     return found
 
 
+def _share_left(prepared: Prepared) -> float:
+    """The share of the units that effects by group leave independent."""
+    return prepared.df_resid / (prepared.df_resid + prepared.n_added)
+
+
 def _additive_effects(prepared: Prepared, reps: int, rng: np.random.Generator) -> Verdict:
     """The null is two-way effects, whichever the model has; the alternative adds its factors."""
     spec = replace(prepared.spec, unit_effects=True, period_effects=True, mean=False)
@@ -123,7 +128,7 @@ def _additive_effects(prepared: Prepared, reps: int, rng: np.random.Generator) -
         raise DataError(f"It cannot allow for the feedback through {listing(irregular)}.")
     statistic, df = _contrast(_joint(prepared), prepared.problem)
     if not prepared.spec.has_feedback:
-        return _chi_squared(statistic, df)
+        return _chi_squared(statistic * _share_left(prepared), df)
     # A spurious factor absorbs some of the dynamics, so the χ² law would reject half the time.
     larger = sum(drawn >= statistic for drawn in _contrasts_under_null(prepared, reps, rng))
     return Verdict(statistic, f"bootstrap({reps})", (larger + 1) / (reps + 1))
@@ -134,11 +139,15 @@ def diagnose(reported: LinearFit, seed: int, reps: int) -> pd.DataFrame:
     fit = _least_biased(prepared)
     rng, known = np.random.default_rng(read_seed(seed)), prepared.problem.known_factors
     calendar = prepared.sample.calendar
-    weighted = tests.weighted_cd(fit, rng, POOLED_DRAWS)
+    groupings = [term.groups for term in prepared.sample.period_terms if np.ptp(term.groups)]
+    weighted = tests.weighted_cd(fit, rng, POOLED_DRAWS, groupings)
     runs = [
         lambda: _normal(weighted[0]),
         lambda: _chi_squared(float(weighted @ weighted), POOLED_DRAWS),
-        lambda: _normal(tests.serial_correlation(fit, known, calendar.require("This test"))),
+        lambda: _normal(
+            tests.serial_correlation(fit, known, calendar.require("This test"))
+            * np.sqrt(_share_left(prepared))
+        ),
         lambda: _additive_effects(prepared, reps, rng),
     ]
     verdicts = []

@@ -94,7 +94,8 @@ def _largest_move(fit: AnyFit, other: np.ndarray) -> tuple[int, float]:
 
 def _too_short(fit: AnyFit) -> str:
     (n_units, n_periods), spec = fit.facts.shape, fit.spec
-    added = round(fit.facts.n_added / n_periods)
+    # Effects by group bias a likelihood's estimate, but not that of least squares.
+    added = round(fit.facts.n_added / n_periods) * bool(spec.family)
     at, move = _largest_move(fit, fit.params_uncorrected)
     for size, own, what in (
         (n_units, fit.n_factors + spec.n_unit_effects, "periods for each unit"),

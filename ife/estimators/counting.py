@@ -45,8 +45,8 @@ class Search:
 
     def is_crowded(self, n_factors: int) -> bool:
         """Whether this many factors leave under half of the degrees of freedom."""
-        sample = self.largest.sample
-        return 2 * residual_df(self.largest.spec, sample, n_factors) < sample.size
+        largest = self.largest
+        return 2 * residual_df(largest.spec, largest.sample, n_factors) < largest.effective_sizes[0]
 
     def prepared(self, n_factors: int) -> Prepared:
         return self.largest if n_factors == self.bound else self.largest.with_factors(n_factors)
@@ -77,7 +77,5 @@ class Search:
         return self.best(seen)
 
     def best(self, misfits: list[float]) -> int:
-        sample = self.largest.sample
-        return int(
-            factor_counts.observed_criterion(np.array(misfits), sample.size, *sample.shape).argmin()
-        )
+        sizes = self.largest.effective_sizes
+        return int(factor_counts.observed_criterion(np.array(misfits), *sizes).argmin())

@@ -91,7 +91,7 @@ def gains(prepared: Prepared, control: Control) -> Iterator[Gain]:
     spec, sample, plain = prepared.spec, prepared.sample, prepared.problem
     if spec.mean:
         plain = plain.with_data(np.concatenate([plain.data, [plain.weights]]))
-    penalty = factor_penalty(sample.size, *sample.shape)
+    penalty = factor_penalty(*prepared.effective_sizes)
     known = np.array([plain.known_loadings.shape[1], plain.known_factors.shape[1]])
     solution = Solution(
         plain.least_squares(), np.empty((sample.shape[0], 0)), np.empty((sample.shape[1], 0))

@@ -1,6 +1,10 @@
 """Specification tests that allow for the estimated factors."""
 
+import itertools
+from collections.abc import Sequence
+
 import numpy as np
+from scipy import sparse
 
 from ife.errors import DataError
 from ife.inference.bias import pairs_apart
@@ -10,19 +14,40 @@ from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array, inner
 
 
-def weighted_cd(fit: Linearised, rng: np.random.Generator, draws: int) -> Array:
+def _pairs_within(grid: Array, signs: Array, groupings: Sequence[Array]) -> Array:
+    """For each row of signs, Σ s_i s_j g_it g_jt over the i and j that agree in all groupings."""
+    if not groupings:
+        return ((signs @ grid) ** 2).sum(axis=1)
+    groups = np.unique(groupings, axis=1, return_inverse=True)[1].ravel()
+    members = (sparse.csr_array((row, (groups, np.arange(len(row))))) for row in signs)
+    return np.array([((own @ grid) ** 2).sum() for own in members])
+
+
+def _pairs_across(grid: Array, signs: Array, groupings: Sequence[Array]) -> Array:
+    """The same over those that agree in none, by inclusion and exclusion."""
+    if not groupings:
+        return _pairs_within(grid, signs, ()) - np.vdot(grid, grid)
+    sizes = range(len(groupings) + 1)
+    subsets = [own for size in sizes for own in itertools.combinations(groupings, size)]
+    return np.sum([(-1) ** len(own) * _pairs_within(grid, signs, own) for own in subsets], axis=0)
+
+
+def weighted_cd(
+    fit: Linearised, rng: np.random.Generator, draws: int, groupings: Sequence[Array] = ()
+) -> Array:
     """Juodis and Reese's (2022) CD statistic for each draw of signs; N(0, 1) under the null.
 
     Removing period effects or factors makes residuals correlate, and the plain statistic diverge.
     A random sign for each unit averages that away. The sum over pairs is scaled by its own
     variance, which covers gaps and heteroskedasticity. Dependence widens the statistic's spread
     but does not move its mean, so one draw has little power and the sum of many squares has more.
+
+    Effects by group make its members correlate too strongly for that, so their pairs are left out.
     """
     residuals = fit.residuals * np.sqrt(fit.problem.weights)
-    squares = residuals**2
     signs = rng.choice([-1.0, 1.0], (draws, len(residuals)))
-    pairs = ((signs @ residuals) ** 2).sum(axis=1) - squares.sum()
-    variance = 2 * ((squares.sum(axis=0) ** 2).sum() - (squares**2).sum())
+    pairs = _pairs_across(residuals, signs, groupings)
+    variance = 2 * _pairs_across(residuals**2, np.ones((1, len(residuals))), groupings)[0]
     # Each unit's own parameters confine its residuals to fewer dimensions.
     own = fit.factors.shape[1] * len(residuals) / fit.problem.n_observed
     return pairs / np.sqrt(variance / (1 - own))

@@ -249,6 +249,13 @@ class Prepared:
             period_coefficients=self.additive.period_coefficients[kept],
         )
 
+    @property
+    def effective_sizes(self) -> tuple[int, int, int]:
+        """n, N and T, where each further effect or slope in a period stands for one unit less."""
+        sample, further = self.sample, max(self.problem.known_loadings.shape[1] - 1, 0)
+        added = added_parameters(sample, self.spec.unit_effects, 0)
+        return sample.size - added, max(sample.shape[0] - further, 1), sample.shape[1]
+
     def added_within(self, clusterings: Sequence[Array]) -> int:
         """How many of `n_added` belong to a single cluster, given each observation's clusters."""
         sample = self.sample

@@ -274,3 +274,22 @@ def test_pyfixest_agrees():
     theirs = pyfixest.fepois(f"count ~ x + z | {effects}", DATA)
     ours = model(f"count ~ x + z | {effects}", DATA, ife.IFEGLM, family=sm.families.Poisson()).fit()
     assert_allclose(ours.params_uncorrected, theirs.coef(), rtol=1e-6)
+
+
+def test_dependence_is_tested_on_the_pairs_that_share_no_group():
+    results = model(f"y ~ x | {SOME[1]}", DATA).fit()
+    grid = DATA.assign(e=results.resid).pivot(index="unit", columns="period", values="e")
+    grid, unit = grid.fillna(0).to_numpy(), np.arange(48)
+    apart = (unit % 3 != unit[:, None] % 3) & (unit // 3 % 4 != unit[:, None] // 3 % 4)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (30, 48))[0]
+    variance = 2 * (apart * (grid**2 @ grid.T**2)).sum() / (1 - 48 / len(DATA))
+    expected = signs @ (apart * (grid @ grid.T)) @ signs / np.sqrt(variance)
+    assert_allclose(results.diagnostics(seed=0).loc["weighted_cd", "statistic"], expected)
+
+
+def test_groups_that_take_half_of_the_sample_leave_room_to_count_factors():
+    data = panel(30, 30, missing=0).assign(twins=lambda d: d["unit"] % 15)
+    assert (
+        model("y ~ x | unit + twins^period + period[size] | factors(auto)", data).fit().n_factors
+        == 1
+    )

@@ -13,10 +13,10 @@ import statsmodels.api as sm
 from ife.models.glm import IFEGLM
 from ife.simulation.cell import Cell
 from ife.simulation.designs import Design, Seed, _filtered, _frame, _stationary, observed_cells
-from ife.simulation.experiments.robust import ROBUST, SizeAndPower
+from ife.simulation.experiments.robust import SizeAndPower
 from ife.simulation.strained import OUTCOMES, PlaceboLaws
 
-DRAWS = 500
+DRAWS = 300
 BURN_IN = 30
 FAMILIES = {"logit": sm.families.Binomial, "poisson": sm.families.Poisson}
 
@@ -29,23 +29,25 @@ class Regional(Design):
         kind: "static", with errors and x's own part AR(0.5); "dynamic", an autoregression with a
             coefficient of 0.6; "logit" or "poisson".
         group_size: The units in each region.
+        n_factors: One, or zero to leave the factor out.
     """
 
     kind: str = "static"
     group_size: int = 20
+    n_factors: int = 1
     n_units: int = 100
     n_periods: int = 30
     missing: float = 0.2
 
     @property
     def formula(self) -> str:
-        return "y ~ x | unit + region^period | factors(1)"
+        return f"y ~ x | unit + region^period | factors({self.n_factors})"
 
     def draw(self, seed: Seed = 0) -> pd.DataFrame:
         rng, shape = np.random.default_rng(seed), (BURN_IN + self.n_periods, self.n_units)
         region = np.arange(self.n_units) // self.group_size
         loadings, others, levels = rng.normal(size=(3, self.n_units))
-        factor = _stationary(rng, (shape[0], 1), 0.5)
+        factor = _stationary(rng, (shape[0], 1), 0.5) * self.n_factors
         effects = levels + _stationary(rng, (shape[0], region[-1] + 1), 0.5)[:, region]
         own, errors = (_stationary(rng, shape, 0.5 * (self.kind == "static")) for _ in range(2))
         x, rest = 0.5 * ((loadings + others) * factor + effects) + own, loadings * factor + effects
@@ -87,21 +89,16 @@ class RegionalLaws(PlaceboLaws):
 
 def _groups() -> Iterator[Cell]:
     """The robust procedure with large and small regions, and with one, which is `period`."""
-    for kind in ("static", "dynamic", *FAMILIES):
+    for kind, rank in (("static", 1), ("dynamic", 1), ("poisson", 1), ("logit", 0)):
         for size in (100, 20, 5):
-            procedures = {"R = 1": SizeAndPower(0.1)}
-            if kind not in FAMILIES:
-                procedures["auto"] = SizeAndPower(0.1, "auto")
-            for name, measure in procedures.items():
-                labels = {"design": kind, "group_size": size, "procedure": name}
-                yield Cell(
-                    labels, Regional(kind, size), measure, 200 if kind in FAMILIES else DRAWS
-                )
+            for factors in (rank,) if kind in FAMILIES or size == 100 else (rank, "auto"):
+                labels = {"design": kind, "group_size": size, "factors": str(factors)}
+                yield Cell(labels, Regional(kind, size, rank), SizeAndPower(0.1, factors), DRAWS)
     for outcome in ("house", "produc"):
         design = RegionalLaws(outcome, os.environ.get("IFE_DATA", "."))
-        for name, rank in (("R = 2", 2), ("auto", "auto")):
-            labels = {"design": outcome, "group_size": 0, "procedure": name}
-            yield Cell(labels, design, SizeAndPower(0.05, rank, ROBUST), DRAWS)
+        for factors in (2, "auto"):
+            labels = {"design": outcome, "group_size": 0, "factors": str(factors)}
+            yield Cell(labels, design, SizeAndPower(0.05, factors), DRAWS)
 
 
 STUDIES: dict[str, Callable[[], Iterator[Cell]]] = {"groups": _groups}
