@@ -80,6 +80,14 @@ class Persistent(Design):
         return _frame(mask, {"x": 1.0}, **grids)
 
 
+@dataclass(frozen=True)
+class Rivalled(Persistent):
+    """The same with innovations of variance one, so that persistent errors rival the factors."""
+
+    def _noise(self, rng: np.random.Generator, neighbours: float) -> np.ndarray:
+        return super()._noise(rng, neighbours) / np.sqrt(1 - self.rho**2)
+
+
 @cache
 def _real_outcome(name: str, folder: str) -> pd.DataFrame:
     if name not in OUTCOMES:

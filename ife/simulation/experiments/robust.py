@@ -20,7 +20,7 @@ from ife.simulation.designs import (
     Static,
 )
 from ife.simulation.measures import Record
-from ife.simulation.strained import OUTCOMES, Persistent, PlaceboLaws
+from ife.simulation.strained import OUTCOMES, Persistent, PlaceboLaws, Rivalled
 
 ROBUST = {"procedure": "robust"}
 
@@ -38,10 +38,12 @@ class SizeAndPower:
     shift: float
     factors: int | str | None = None
     options: dict[str, Any] = field(default_factory=lambda: ROBUST)
+    lags: str = ""
 
     def __call__(self, design: Design, frame: pd.DataFrame, seed: int) -> Record:
         name, truth = next(iter(frame.attrs["truth"].items()))
-        model = design.model(frame, _with_factors(design, self.factors))
+        formula = _with_factors(design, self.factors).replace("|", f"{self.lags} |", 1)
+        model = design.model(frame, formula)
         fit = model.fit(**self.options, progress=False)
         lower, upper = fit.conf_int().loc[name]
         misses = [not lower <= truth + sign * self.shift <= upper for sign in (0, -1, 1)]
@@ -80,6 +82,7 @@ def _placebo() -> Iterator[Cell]:
             "robust, R = 0": SizeAndPower(shift, 0),
             "robust, R = 2": SizeAndPower(shift, 2),
             "robust, auto": SizeAndPower(shift, "auto"),
+            "robust, auto, lags": SizeAndPower(shift, "auto", lags="+ L(y,1:2)"),
         }.items():
             yield Cell({"outcome": outcome, "procedure": procedure}, design, measure, 500)
 
@@ -127,6 +130,14 @@ def _spare() -> Iterator[Cell]:
             )
 
 
+def _rivals() -> Iterator[Cell]:
+    """Errors that are as large as the factors, fitted in levels and with lags."""
+    for model, lags in (("static", ""), ("dynamic", "+ L(x) + L(y)")):
+        yield Cell(
+            {"model": model}, Rivalled(50, 25, 3, 0.9), SizeAndPower(0.1, "auto", lags=lags), 200
+        )
+
+
 def _whitened() -> Iterator[Cell]:
     """The count under persistent errors."""
     for n_units, n_periods in ((50, 25), (100, 40)):
@@ -165,5 +176,5 @@ def _robust_models() -> Iterator[Cell]:
 
 STUDIES: dict[str, Callable[[], Iterator[Cell]]] = {
     study.__name__.strip("_").replace("_", "-"): study
-    for study in (_placebo, _robust, _spare, _whitened, _clusters, _robust_models)
+    for study in (_placebo, _robust, _spare, _rivals, _whitened, _clusters, _robust_models)
 }
