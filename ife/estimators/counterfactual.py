@@ -130,6 +130,17 @@ def choose_inference(panel: TreatedPanel, kind: str) -> tuple[str, list[str]]:
     return kind, [f"With only {count} treated {what}s, the {kind} is unreliable. {remedy}"]
 
 
+def _few_controls(found: MeanGaps, kind: str) -> list[str]:
+    count = found.sizes[0]
+    if kind not in ("bootstrap", "jackknife") or count >= min(FEW, found.clusters[0]):
+        return []
+    outcome = "is unreliable" if count > 1 else "gives no standard errors"
+    return [
+        f"The treated periods have only about {count} untreated units or clusters, so the {kind} "
+        f"{outcome}. Add controls, or leave out the periods that have fewest with subset=."
+    ]
+
+
 def failed_draws(found: MeanGaps) -> list[str]:
     message = (
         f"{found.failed} of {len(found.spread)} draws did not converge and are left out, so the "
@@ -338,7 +349,7 @@ class CounterfactualEstimator(Estimator):
             covariance=CovarianceEstimate(
                 spread.T @ spread,
                 _words(panel, kind),
-                tuple(cautions),
+                (*cautions, *_few_controls(found, kind)),
                 max(int(found.sizes[0]) - 1, 1),
             ),
             uncorrected=solution,
@@ -367,6 +378,11 @@ class CounterfactualEstimator(Estimator):
             remarks.append(
                 f"The rank follows from λ = {fit.final.penalty:.4g}{how}, not from the formula. "
                 "Shrinkage leaves part of the factors in the estimate."
+            )
+        elif (scores := extras.validation) and (best := scores.errors.argmin()) != scores.chosen:
+            remarks.append(
+                f"R = {best} predicts better than R = {scores.chosen}, but by under a standard "
+                "error. Too few factors bias the effect: compare factor_sensitivity()."
             )
         if options.carryover:
             remarks.append(f"The first {options.carryover} periods after a spell are not fitted.")

@@ -285,7 +285,11 @@ class TreatedPanel:
             )
             draws = np.vstack(list(done))
         spread = replicates.deviations(draws[:, :-1], plan.kind, truth)
-        sizes = clusters if plan.noise is None else np.full(len(counts), len(plan.noise.donors))
+        if plan.noise is None:
+            # As between two samples, the smaller one bounds what is known of the variance.
+            sizes = np.minimum(clusters, means.controls(imputation, plan.clusters))
+        else:
+            sizes = np.full(len(counts), len(plan.noise.donors))
         # Resampling never varies the errors of a lone unit.
         own = np.where(sizes > 1, spread[:, : len(counts)], np.nan)
         failed = int((draws[:, -1] == 0).sum())

@@ -66,6 +66,16 @@ class Means:
         pairs = np.unique(clusters[self.units[entries.row[kept]]] * size + groups)
         return np.bincount(groups, minlength=size), np.bincount(pairs % size, minlength=size)
 
+    def controls(self, imputation: Imputation, clusters: Array) -> Array:
+        """How many clusters are fitted in each mean's periods: the harmonic mean over its cells."""
+        split = imputation.split
+        if not len(imputation.period_side):
+            return np.full(self.weights.shape[1], clusters.max() + 1)
+        by_period = np.array([len(np.unique(clusters[units])) for units in split.cells.T])
+        kept = split.imputable[self.units, self.periods] * 1.0
+        inverses = (kept / np.maximum(by_period, 1)[self.periods]) @ self.weights
+        return np.round(kept @ self.weights / np.maximum(inverses, 1e-300)).astype(int)
+
 
 @dataclass(frozen=True)
 class Noise:

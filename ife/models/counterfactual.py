@@ -371,7 +371,8 @@ class IFECT(PanelModel):
                 completion "placebo".
             cov_kwds: `groups`, a column of clusters that are resampled in place of units.
             use_t: Whether tests and intervals take the t law, with one degree of freedom fewer than
-                the units from which the variance is learnt. False takes the normal law.
+                the units from which the variance is learnt: in resampling, the treated ones or
+                their controls, whichever are fewer. False takes the normal law.
             reps: The number of draws.
             seed: For the draws and the cross-validation.
             n_jobs: How many processes share the draws. The results do not depend on it.

@@ -256,6 +256,25 @@ def test_simulated_errors_have_the_known_variance_of_one_treated_unit(cov_type):
     assert_allclose(results.bse["D"], np.sqrt(contrast @ covariance @ contrast), rtol=0.15)
 
 
+def test_few_controls_bound_the_degrees_of_freedom():
+    data = simulate_treatment(23, 10).eval("D = unit <= 20 and period > 5")
+    with pytest.warns(ife.IFEWarning, match="only about 3 untreated"):
+        results = treated_model("y ~ 1 | unit + period", data).fit(cov_type="jackknife")
+    assert results.df_resid_inference == 2
+    row = results.event_study((0, 0)).iloc[0]
+    assert_allclose((row["ci_upper"] - row["estimate"]) / row["std_err"], 4.302653, rtol=1e-6)
+    with pytest.warns(ife.IFEWarning, match="gives no standard errors"):
+        alone = treated_model("y ~ 1 | unit + period", data.query("unit <= 21")).fit(reps=20)
+    assert np.isnan(alone.bse["D"]) and "no standard errors" in str(alone.summary())
+
+
+def test_a_larger_count_that_predicts_better_is_named():
+    data = simulate_treatment(30, 20, n_treated=12, growth=0.2)
+    results = treated_model("y ~ x1 | unit + period | factors(auto)", data).fit(cov_type="none")
+    best = results.cross_validation["mspe"].idxmin()
+    assert best > results.n_factors and f"R = {best} predicts better" in str(results.summary())
+
+
 def test_draws_without_a_minimum_are_reported():
     model = treated_model("y ~ x1 | unit + period | factors(5)", SMALL)
     with pytest.warns((ConvergenceWarning, ife.IFEWarning)) as caught:

@@ -182,7 +182,10 @@ def test_the_default_inference_suits_the_number_of_treated_units():
 
     assert (kind("unit > 2"), kind("unit > 3")) == ("bootstrap", "parametric")
     assert kind("unit > 11", "matrix-completion", penalty=0.05) == "placebo"
-    with pytest.warns(ife.IFEWarning, match="only 9 treated units, the bootstrap is unreliable"):
+    with (
+        pytest.warns(ife.IFEWarning, match="only about 2 untreated units"),
+        pytest.warns(ife.IFEWarning, match="only 9 treated units, the bootstrap is unreliable"),
+    ):
         assert kind("3 < unit < 15") == "bootstrap"
     with pytest.warns(ife.IFEWarning, match="One treated unit gives no standard errors"):
         assert kind("11 < unit < 15") == "none"

@@ -120,14 +120,15 @@ def _treatment() -> Iterator[Cell]:
         yield _cell("R chosen", Adoption(count, 0.6), Coverage("auto"))
     for count in (20, 5, 1):
         yield _cell("synthetic", Adoption(count, 0.6), Coverage(2, {"method": "synthetic"}))
-    yield _cell("R known", Adoption(10, 0.6), Coverage())
+    for count in (10, 45):
+        yield _cell("R known", Adoption(count, 0.6), Coverage())
     yield _cell("jackknife", Adoption(20, 0.6), Coverage(2, {"cov_type": "jackknife"}))
     yield _cell("missing", Adoption(5, 0.6, missing=0.1), Coverage())
     reversals = Adoption(20, 0.6, spread=1.0, duration=2, missing=0.1)
     yield _cell("reversals", reversals, Coverage(tests=("carryover",)))
     completion = {"method": "matrix-completion", "penalty": 0.004, "reps": 50}
     for count in (20, 1):
-        yield _cell("completion", Adoption(count, 0.6), Coverage(0, completion), 200)
+        yield _cell("completion", Adoption(count, 0.6), Coverage(0, completion), 100)
 
 
 def _treatment_placebo() -> Iterator[Cell]:
@@ -136,7 +137,7 @@ def _treatment_placebo() -> Iterator[Cell]:
         for outcome in OUTCOMES:
             design = FewLaws(outcome, os.environ.get("IFE_DATA", "."), count)
             labels = {"outcome": outcome, "treated": str(count or "half")}
-            yield Cell(labels, design, PlaceboCoverage(), 100)
+            yield Cell(labels, design, PlaceboCoverage(), 50)
 
 
 STUDIES: dict[str, Callable[[], Iterator[Cell]]] = {
