@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ife.solvers.problem import Array
 
@@ -10,6 +11,11 @@ from ife.solvers.problem import Array
 ABSORBED = 1e-10
 # It is all but absorbed under this share, which makes its standard error fifty times as large.
 NEARLY_ABSORBED = 4e-4
+
+
+def is_plainly_identified(left: Array, gram: Array) -> bool:
+    """Whether `Absorption.of` would find nothing absorbed, at a tenth of its cost."""
+    return not (len(gram) and lapack.dpotrf(left - 2 * ABSORBED * gram)[1])
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ife.inference.absorption import Absorption
+from ife.inference.absorption import Absorption, is_plainly_identified
 from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array, Problem, Solution, inner
 from ife.solvers.projection import Projection, project
@@ -87,7 +87,9 @@ class Linearised:
     @cached_property
     def information(self) -> Array:
         """W = Σ w x^λf x^λf′, with a stand-in for what is not identified."""
-        if not self.n_factors:
+        if not self.n_factors or is_plainly_identified(
+            self._cross_products, self.problem.cross_products
+        ):
             return self._cross_products
         return self._cross_products + self.absorption.stand_in()
 

@@ -169,10 +169,10 @@ class Prepared:
         if weights is not None and not spec.family:
             by_unit = np.empty(sample.shape[0])
             by_unit[sample.units] = weights
-            if np.allclose(by_unit[sample.units], weights, rtol=1e-12, atol=0):
+            if (np.abs(by_unit[sample.units] - weights) <= 1e-12 * weights).all():
                 self.row_scales, weighted = np.sqrt(by_unit), False
 
-        self.means = np.average(values, axis=1, weights=weights)
+        self.means = values.mean(axis=1) if weights is None else values @ weights / weights.sum()
         self._centred_ss = np.empty(len(values))
         grids = np.zeros((len(values), *sample.shape))
         for at, column in enumerate(values):
@@ -217,7 +217,8 @@ class Prepared:
             f"it is absorbed by {by}" if spec.has_effects else "it is zero throughout",
         )
         # Instruments may repeat the endogenous regressors, so the two sets are checked apart.
-        for skipped in ("instrument", "endogenous"):
+        is_plain = all(column.role == "exogenous" for column in spec.columns)
+        for skipped in ("instrument", "endogenous")[is_plain:]:
             group = [
                 at
                 for at, column in enumerate(spec.columns, 1)

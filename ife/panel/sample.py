@@ -87,8 +87,7 @@ class Sample:
             grid[self.cells] = column
         return grids.reshape(values.shape[:-1] + self.shape)
 
-    def take(self, chosen: np.ndarray) -> "Sample":
-        """The given observations, on a grid without empty units or periods."""
+    def _rows(self, chosen: np.ndarray) -> "Sample":
         return replace(
             self,
             values=self.values[:, chosen],
@@ -97,7 +96,11 @@ class Sample:
             rows=self.rows[chosen],
             weights=None if self.weights is None else self.weights[chosen],
             offset=None if self.offset is None else self.offset[chosen],
-        ).compact()
+        )
+
+    def take(self, chosen: np.ndarray) -> "Sample":
+        """The given observations, on a grid without empty units or periods."""
+        return self._rows(chosen).compact()
 
     def compact(self) -> "Sample":
         """The same observations, on a grid without empty units or periods."""
@@ -171,11 +174,10 @@ class Sample:
 
         So is each repeat of a group that lies within one of the units' `clusters`.
         """
-        mask = self.mask[drawn]
-        taken = self.take(self.observations()[drawn][mask])
+        chosen = self.observations()[drawn][self.mask[drawn]]
         return replace(
-            taken,
+            self._rows(chosen),
             units=np.arange(len(drawn)).repeat(self.counts[0][drawn]),
             unit_labels=pd.RangeIndex(len(drawn)),
             period_terms=tuple(term.resampled(drawn, clusters) for term in self.period_terms),
-        )
+        ).compact()

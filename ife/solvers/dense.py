@@ -43,6 +43,18 @@ def _places(first: int, width: int, n_periods: int) -> tuple[Array, Array]:
     return in_matrix.ravel(), np.where(column + below < width, in_band, -1).reshape(-1, width)
 
 
+@lru_cache(32)
+def _damped_places(n_params: int, width: int, n_periods: int) -> Array:
+    """The flat places of β's block in the Hessian, then of the periods' blocks."""
+    own = np.arange(n_params)[:, None] * (n_params + width * n_periods) + np.arange(n_params)
+    return np.concatenate([own.ravel(), _places(n_params, width, n_periods)[0]])
+
+
+@lru_cache(32)
+def _floor(n_params: int) -> Array:
+    return 1 + PARAM_FLOOR * np.eye(n_params)
+
+
 def _exceeds(pivots: Array, squares: Array, share: float) -> bool:
     return np.count_nonzero(pivots * pivots > share * squares) == len(squares)
 
@@ -87,16 +99,18 @@ def _formed(
     blocks = np.dot(pairs_of(columns, columns).T, units.weights)
     in_matrix, in_band = _places(first, width, n_periods)
 
+    if not _identifies(blocks.ravel(), in_band):
+        return None
+
     # The rotations F → F + FA, which leave the fit as it is, get a curvature of one.
     images = (units.columns[:, None] * blocks).reshape(n_pairs, width, n_periods)
     squares = (units.columns @ images.transpose(0, 2, 1)).reshape(n_pairs, n_pairs)
     root, failed = lapack.dpotrf(squares)
-    blocks = blocks.ravel()
-    is_regular = not failed and _exceeds(root.diagonal(), squares.diagonal(), NEARLY_DEPENDENT)
-    if not (is_regular and _identifies(blocks, in_band)):
+    is_regular = n_own == 1 or _exceeds(root.diagonal(), squares.diagonal(), NEARLY_DEPENDENT)
+    if failed or not is_regular:
         return None
-    gauge = np.zeros((n_pairs, size))
-    np.matmul(lapack.dtrtri(root)[0].T, images.reshape(n_pairs, -1), out=gauge[:, first:])
+    gauge, blocks = np.zeros((n_pairs, size)), blocks.ravel()
+    gauge[:, first:] = np.dot(lapack.dtrtri(root)[0].T, images.reshape(n_pairs, -1))
     matrix = blas.dsyrk(1.0, gauge.T, lower=True).T
     matrix.reshape(-1)[in_matrix] += blocks
 
@@ -106,11 +120,12 @@ def _formed(
         np.matmul(units.columns, grids.transpose(0, 2, 1), out=moments[rows])
         matrix[rows, first:] = (columns @ grids).reshape(len(grids), size - first)
     roots, coupling = units.roots.transpose(1, 2, 0), np.empty((n_own, size, n_units))
-    np.einsum("acn,mcn->amn", roots, moments, out=coupling[:, :first])
     entries = coupling[:, first:].reshape(n_own, width, n_periods, n_units)
-    if n_own == 1:  # matmul is slow on an inner dimension of one
+    if n_own == 1:  # einsum and matmul are slow on an inner dimension of one
+        np.multiply(roots[0], moments[:, 0], out=coupling[0, :first])
         np.multiply(units.basis, (roots[0] * columns)[:, None], out=entries[0])
     else:
+        np.einsum("acn,mcn->amn", roots, moments, out=coupling[:, :first])
         np.matmul(units.basis, roots[:, None] * columns[:, None], out=entries)
     weights = np.ascontiguousarray(units.weights.T)
     scores = np.ascontiguousarray(stacks[0][0].T) if n_free else weights
@@ -167,19 +182,18 @@ class DenseSystem:
         if formed is None:
             return
         k, (self._coupling, matrix, self._blocks) = self.n_params, formed
-        self._places = _places(k, loadings.shape[1], len(units.basis))[0]
+        self._places = _damped_places(k, loadings.shape[1], len(units.basis))
         self.gradient, self.unit_decrement = matrix[0, 1:], -float(matrix[0, 0])
         self._matrix, self.is_regular = matrix[1:, 1:], True
         if k:
             self.gradient[:k] += np.dot(regressors.reshape(k, -1), scores.ravel())
-            own = self._matrix[:k, :k] + cross_products
-            own.flat[:: k + 1] += PARAM_FLOOR * cross_products.diagonal()
+            own = self._matrix[:k, :k] + cross_products * _floor(k)
             self._matrix[:k, :k], self.is_regular = own, not lapack.dpotrf(own)[1]
+            self._blocks = np.concatenate([own.ravel(), self._blocks])
 
     def step(self, damping: float, accuracy: float) -> Array | None:
         """As for `NewtonSystem`; it is exact, whatever the accuracy."""
         damped = self._matrix.copy()
-        damped[: self.n_params, : self.n_params] *= 1 + damping
         damped.reshape(-1)[self._places] += damping * self._blocks
         _, step, failed = lapack.dposv(damped.T, self.gradient, lower=True, overwrite_a=True)
         return None if failed else step

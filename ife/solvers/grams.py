@@ -97,7 +97,8 @@ def apply_each(matrices: Array, vectors: Array) -> Array:
     if matrices.shape[1:] == (1, 1):
         return matrices[:, 0] * vectors
     rows = np.ascontiguousarray(vectors.swapaxes(-1, -2))
-    return np.einsum("abn,...bn->...an", matrices.transpose(1, 2, 0), rows).swapaxes(-1, -2)
+    subscripts = "abn,bn->an" if rows.ndim == 2 else "abn,...bn->...an"  # an ellipsis is slow
+    return np.einsum(subscripts, matrices.transpose(1, 2, 0), rows).swapaxes(-1, -2)
 
 
 class RowRegression:

@@ -54,6 +54,10 @@ def penalised_weights(problem: Problem, penalty: float) -> Array:
     return np.where(problem.mask, problem.weights, penalty * mean_weight)
 
 
+def _beside(free: Array, known: Array) -> Array:
+    return np.concatenate([free, known], axis=1) if known.size else free
+
+
 class Surface:
     """The objective for one τ, as a function of β and the period coefficients."""
 
@@ -61,6 +65,7 @@ class Surface:
         self.problem, self.n_factors, self.penalty = problem, n_factors, penalty
         self.weights, self.shared = penalised_weights(problem, penalty), problem.patterns
         self._grids: list[Array] = []
+        self._blocks = row_blocks(self.weights.shape)
         if self.shared and penalty:
             self.shared = replace(self.shared, rows=np.where(self.shared.rows, 1.0, penalty))
 
@@ -70,14 +75,16 @@ class Surface:
         if problem.known_factors.size:
             free = free - np.dot(problem.known_factors, np.dot(problem.onto_known_factors, free))
         free = orthonormal(free)
-        period_side = np.concatenate([free, period_side[:, rank:]], axis=1)
-        basis = np.concatenate([free, problem.known_factors], axis=1)
+        period_side, basis = (
+            _beside(free, period_side[:, rank:]),
+            _beside(free, problem.known_factors),
+        )
         units = RowRegression(self.weights, basis, self.shared)
         combination = np.concatenate([[1.0], -params])
         unit_side = np.empty(units.grams.shape[:2], order="F")
         scores = np.empty_like(self.weights) if scores is None else scores
         objective = 0.0
-        for rows in row_blocks(scores.shape):
+        for rows in self._blocks:
             residuals, weights = combine(combination, problem.data[:, rows]), self.weights[rows]
             if problem.known_loadings.size:
                 residuals -= np.dot(problem.known_loadings[rows], period_side[:, rank:].T)
@@ -96,7 +103,7 @@ class Surface:
         problem = self.problem
         return system(
             point.units,
-            np.hstack([point.unit_side[:, : self.n_factors], problem.known_loadings]),
+            _beside(point.unit_side[:, : self.n_factors], problem.known_loadings),
             point.scores,
             problem.regressors,
             problem.weighted_regressors,
@@ -149,7 +156,7 @@ class Surface:
 
     def natural_penalty(self, point: Point) -> float:
         problem, ssr = self.problem, 0.0
-        for rows in row_blocks(self.weights.shape):
+        for rows in self._blocks:
             scores = point.scores[rows] * problem.mask[rows]
             weights = np.maximum(self.weights[rows], 1e-300) if problem.weighted else None
             ssr += float(np.vdot(scores if weights is None else scores / weights, scores))
