@@ -51,14 +51,18 @@ def test_without_factors_they_are_those_with_dummies(effects, weights):
     assert_allclose([found.se_mean, found.se_obs], ratio * np.array([wanted.se, wanted.se_obs]))
 
 
-@pytest.mark.parametrize("turned", [False, True])
-def test_with_factors_they_are_those_of_the_linearised_regression(turned, monkeypatch):
+@pytest.mark.parametrize(
+    ("effects", "turned"), [("unit + period", False), ("unit + period", True), ("1", False)]
+)
+def test_with_factors_they_are_those_of_the_linearised_regression(effects, turned, monkeypatch):
     monkeypatch.setattr(cell_variances, "BLOCK", 2000)
     whole = WHOLE.rename(columns={"unit": "period", "period": "unit"}) if turned else WHOLE
     options = {"additive": "joint", "debias": False, "penalty": 0, "cov_type": "HC0"}
-    results = fit("y ~ x1 + x2 | unit + period | factors(2)", whole[~HELD_OUT], **options)
-    ones = [np.ones(len(whole))]
-    design = np.hstack([whole[["x1", "x2"]], incidental_design(results, whole, ones, ones)])
+    results = fit(f"y ~ x1 + x2 | {effects} | factors(2)", whole[~HELD_OUT], **options)
+    ones = np.ones(len(whole))
+    known = [] if effects == "1" else [ones]
+    incidental = incidental_design(results, whole, known, known)
+    design = np.column_stack([ones, whole[["x1", "x2"]], incidental])
     influence = design @ np.linalg.pinv(design[~HELD_OUT], 1e-10)
     found = results.get_prediction(whole)
     assert_allclose(found.var_pred_mean, influence**2 @ results.resid**2, rtol=1e-5)
