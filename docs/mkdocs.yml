@@ -29,6 +29,8 @@ nav:
   - factors.md
   - iv.md
   - glm.md
+  - treatment.md
+  - cross-checks.md
   - troubleshooting.md
   - methods.md
   - replication.md
