@@ -17,6 +17,8 @@ LEAST_DAMPING = 1e-10
 MOST_DAMPING = 1e8
 # A system that costs no more than this many matrix-free products is formed straight away.
 TYPICAL_PRODUCTS = 6
+# The units' squared gradient cannot turn a step where it is under this share of the periods'.
+SOLVED_OUT = 1e-16
 
 
 class NewtonSystem:
@@ -58,16 +60,18 @@ class NewtonSystem:
         moments[:k] = each_times(weighted_regressors.transpose(0, 2, 1), loadings)
         moments[k] = times(scores.T, loadings)
         reduced = self.periods.whiten(moments)
-        if reduced.size and self._unit_gradient.size:
+        self.unit_decrement = float(np.vdot(self._unit_gradient, self._unit_gradient))
+        # Where the units' coefficients are solved out already, their gradient is rounding error.
+        count = k + (self.unit_decrement > SOLVED_OUT * np.vdot(reduced[k], reduced[k]))
+        if count and reduced.size and self._unit_gradient.size:
             unit_sides = np.concatenate([self._by_unit, self._unit_gradient[None]])
-            reduced = reduced - self.coupling.to_periods(unit_sides)
+            reduced[:count] -= self.coupling.to_periods(unit_sides[:count])
         reduced = reduced.reshape(k + 1, self.coupling.size)
         self.mixed_block = reduced[:k]
         self._mixed = self._param_root @ self.mixed_block
         param_gradient = regressors.reshape(k, scores.size) @ scores.ravel()
         param_gradient -= flat @ self._unit_gradient.ravel()
         self.gradient = np.concatenate([self._param_root @ param_gradient, reduced[k]])
-        self.unit_decrement = float(np.vdot(self._unit_gradient, self._unit_gradient))
 
         self._gauge = self.coupling.rotations.T
         self._matrix: Array | None = None

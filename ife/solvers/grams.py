@@ -112,13 +112,20 @@ class RowRegression:
         self.weights, self.basis, self.shared = weights, basis, shared
         self.columns, size = np.ascontiguousarray(basis.T), basis.shape[1]
         self.sparse = SparseBasis.of(basis)
+        self.has_dummies = size > 1 and np.count_nonzero(self.columns) < basis.size
+        factor = pivoted_roots if self.has_dummies else inverse_roots
         if self.sparse:
             self.grams = self.sparse.grams(weights)
+        elif shared and not shared.transposed:  # equal rows have equal roots
+            distinct = grams(shared.rows.astype(float, copy=False), self.columns.T)
+            self.grams, self.roots = (
+                own.T.take(shared.which, axis=2).T for own in (distinct, factor(distinct))
+            )
+            return
         else:
             sums = self.weighted_sums(pairs_of(self.columns, self.columns))
             self.grams = sums.reshape(len(weights), size, size)
-        self.has_dummies = size > 1 and np.count_nonzero(self.columns) < basis.size
-        self.roots = (pivoted_roots if self.has_dummies else inverse_roots)(self.grams)
+        self.roots = factor(self.grams)
 
     @cached_property
     def inverses(self) -> Array:

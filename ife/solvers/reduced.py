@@ -11,7 +11,7 @@ import numpy as np
 
 from ife.solvers.grams import RowRegression, apply_each, inverse_roots, pairs_of, pivoted_roots
 from ife.solvers.problem import Array
-from ife.solvers.weights import times
+from ife.solvers.weights import BLOCK_CELLS, times
 
 # Above this many unknowns the system is never formed.
 LARGEST_DENSE = 2000
@@ -19,6 +19,8 @@ LARGEST_DENSE = 2000
 BLOCK_ENTRIES = 4_000_000
 # With more pairs of factors and loadings than this, a product is cheaper cell by cell.
 MOST_PAIRS = 30
+# The same from this many, in single precision on a grid that stays in the cache.
+LEAST_PAIRS = 4
 # On a smaller grid, products gain nothing from single precision.
 LEAST_SINGLE = 20_000
 
@@ -53,6 +55,33 @@ def _through_cells(coefficients: Array, source: _Side, target: _Side) -> Array:
     if target.sparse is not None:
         return target.sparse.T @ cells.T
     return times(cells, target.columns.T).T
+
+
+class _CellByCell:
+    """Z′Z times one vector through a grid that stays in the cache, in as few calls as can be."""
+
+    def __init__(self, units: _Side, periods: _Side, n_free: int) -> None:
+        self.factors, self.loadings, self.n_free = units.columns, periods.columns, n_free
+        self.factor_rows = np.ascontiguousarray(units.columns.T)
+        self.weights, self.scores = units.weights.astype(np.float32, copy=False), units.scores
+        self.inverses = np.einsum("can,cbn->abn", units.roots, units.roots)
+        self.roots, self.cells = periods.roots, np.empty(self.weights.shape, self.weights.dtype)
+
+    def __call__(self, vector: Array) -> Array:
+        cells, free = self.cells, self.n_free
+        by_period = np.einsum("cbt,ct->bt", self.roots, vector.astype(cells.dtype))
+        np.dot(self.loadings.T, by_period, out=cells)
+        cells *= self.weights
+        moments = np.dot(cells, self.factor_rows)
+        if self.scores is not None:
+            moments[:, :free] -= np.dot(self.scores, np.ascontiguousarray(by_period[:free].T))
+        by_unit = np.einsum("abn,bn->an", self.inverses, np.ascontiguousarray(moments.T))
+        np.dot(by_unit.T, self.factors, out=cells)
+        cells *= self.weights
+        moments = np.dot(self.loadings, cells)
+        if self.scores is not None:
+            moments[:free] -= np.dot(by_unit[:free], self.scores)
+        return np.einsum("cbt,bt->ct", self.roots, moments)
 
 
 class Coupling:
@@ -105,7 +134,18 @@ class Coupling:
     def there_and_back(self, vectors: Array) -> Array:
         """Z′Z times each row of (M, B T)."""
         shaped = vectors.reshape(len(vectors), *self.shape)
+        if len(vectors) == 1 and self._cell_by_cell:
+            return self._cell_by_cell(shaped[0]).reshape(vectors.shape)
         return self.to_periods(self.to_units(shaped)).reshape(vectors.shape)
+
+    @cached_property
+    def _cell_by_cell(self) -> _CellByCell | None:
+        units, periods = self._units, self._periods
+        pays = len(units.columns) * len(periods.columns) >= LEAST_PAIRS and self.dtype is np.float32
+        is_cached = units.weights.flags.c_contiguous and units.weights.size <= 2 * BLOCK_CELLS
+        if pays and is_cached and units.sparse is None and periods.sparse is None:
+            return _CellByCell(units, periods, self.n_free)
+        return None
 
     def _carry(self, vectors: Array, source: _Side, target: _Side) -> Array:
         coefficients = source.turned(vectors, back=True)
@@ -155,7 +195,7 @@ class Coupling:
     def rotations(self) -> Array:
         """Orthonormal rows for the directions F → F + FA, along which the fit does not change."""
         # Ψ_t's Cholesky factor is M_t Ψ_t, where M_t is its inverse root.
-        triangles = (self.periods.roots @ self.periods.grams).T
+        triangles = np.ascontiguousarray((self.periods.roots @ self.periods.grams).T)
         directions = self.units.columns[:, None, None] * triangles
         flat = directions.reshape(len(directions) * len(triangles), self.size)
         has_dummies = self.units.has_dummies or self.periods.has_dummies

@@ -10,6 +10,9 @@ Array = NDArray[Any]
 
 # BLAS copies a large operand before it multiplies. Blocks of this many cells stay in the cache.
 BLOCK_CELLS = 64_000
+# OpenBLAS skips that copy up to this many multiplications; but where it must sum along the rows of
+# both operands, only up to this many results.
+MOST_UNCOPIED, MOST_CROSSED = 1_000_000, 1200
 
 
 def row_blocks(shape: tuple[int, ...]) -> list[slice]:
@@ -19,10 +22,15 @@ def row_blocks(shape: tuple[int, ...]) -> list[slice]:
 
 def times(grid: Array, thin: Array) -> Array:
     """grid @ thin, stored by columns: NumPy is slow where the last axis in memory is short."""
-    if grid.size <= 2 * BLOCK_CELLS or thin.shape[1] < 2:
+    width = thin.shape[1]
+    if grid.size <= 2 * BLOCK_CELLS or width < 2:
+        is_copied = len(grid) * width > MOST_CROSSED and grid.flags.c_contiguous
+        if is_copied and grid.size * width <= MOST_UNCOPIED:
+            return np.asfortranarray(np.dot(grid, np.ascontiguousarray(thin)))
         return np.dot(thin.T, grid.T).T
-    product = np.zeros((thin.shape[1], len(grid)), grid.dtype)
+    product = np.zeros((width, len(grid)), grid.dtype)
     stored = grid if grid.flags.c_contiguous else grid.T
+    thin = np.ascontiguousarray(thin) if stored is grid else thin
     for block in row_blocks(stored.shape):
         if stored is grid:
             product[:, block] = (grid[block] @ thin).T
@@ -35,7 +43,7 @@ def each_times(grids: Array, thin: Array) -> Array:
     """`times` for one grid or for a stack of them."""
     if grids.ndim == 2:
         return times(grids, thin)
-    if grids.shape[1] * grids.shape[2] <= 2 * BLOCK_CELLS or not len(grids):
+    if grids.shape[1] * grids.shape[2] <= BLOCK_CELLS // 4 or not len(grids):
         return (thin.T @ grids.transpose(0, 2, 1)).transpose(0, 2, 1)
     return np.array([times(grid, thin).T for grid in grids]).transpose(0, 2, 1)
 

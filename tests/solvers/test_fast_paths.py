@@ -18,6 +18,7 @@ from ife.solvers import (
     starts,
     weights,
 )
+from ife.solvers.grams import RowRegression
 
 
 def spy(monkeypatch, module, name):
@@ -151,3 +152,17 @@ def test_lanczos_vectors_and_a_start_from_some_columns(monkeypatch):
     lanczos = spy(monkeypatch, components, "eigsh")
     assert_same_answer(built.fit(), plain)
     assert lanczos
+
+
+@pytest.mark.parametrize("n_free", [0, 2])
+def test_the_product_through_cached_cells_is_the_formed_one(n_free):
+    rng = np.random.default_rng(0)
+    mask = np.repeat(rng.random((20, 120)) > 0.2, 15, axis=0)
+    shared = weights.shared_rows(mask)
+    units = RowRegression(1.0 * mask, rng.normal(size=(120, 3)), shared)
+    assert_allclose(units.roots, RowRegression(1.0 * mask, units.basis).roots, atol=1e-14)
+    periods = units.other_side(rng.normal(size=(300, 4)))
+    coupling = reduced.Coupling(units, periods, rng.normal(size=mask.shape) * mask, n_free)
+    single, vector = coupling.in_single_precision(), rng.normal(size=(1, coupling.size))
+    assert shared and single._cell_by_cell
+    assert_allclose(single.there_and_back(vector), vector @ coupling.gram(), atol=1e-5)
