@@ -11,6 +11,7 @@ from ife.solvers.grams import RowRegression, inverse_roots
 from ife.solvers.krylov import ShiftedSystems, conjugate_gradients
 from ife.solvers.problem import Array, Control
 from ife.solvers.reduced import Coupling, products_worth_forming
+from ife.solvers.rotations import onto_rotations
 from ife.solvers.weights import each_times, times
 
 LEAST_DAMPING = 1e-10
@@ -73,20 +74,24 @@ class NewtonSystem:
         param_gradient -= flat @ self._unit_gradient.ravel()
         self.gradient = np.concatenate([self._param_root @ param_gradient, reduced[k]])
 
-        self._gauge = self.coupling.rotations.T
+        self._is_coupled = bool(self.coupling.size and units.basis.size)
+        self._turned = onto_rotations(self.coupling)[0]
         self._matrix: Array | None = None
         self._shifted: ShiftedSystems | None = None
         self._worth = self.coupling.products_worth_forming()
-        self.prefers_matrix = not self._gauge.size or self._worth <= TYPICAL_PRODUCTS
+        is_plain = not self._is_coupled and self.periods.sparse is None
+        self.prefers_matrix = is_plain or self._worth <= TYPICAL_PRODUCTS
 
     def multiplier(self, coupling: Coupling) -> Callable[[Array], Array]:
         """The Hessian, with the rotation fixed, times each row of an array."""
         # The closure must not hold `self`: a cycle would keep each step's grids in memory.
-        k, mixed, gauge = self.n_params, self._mixed, self._gauge
+        k, mixed, turned = self.n_params, self._mixed, self._turned
+        is_coupled = self._is_coupled
 
         def multiply(vectors: Array) -> Array:
             periods, images = vectors[:, k:], vectors.copy()
-            images[:, k:] += (periods @ gauge) @ gauge.T - coupling.there_and_back(periods)
+            if is_coupled:
+                images[:, k:] += turned(periods) - coupling.there_and_back(periods)
             if k:
                 images[:, :k] += periods @ mixed.T
                 images[:, k:] += np.dot(vectors[:, :k], mixed)
@@ -100,17 +105,20 @@ class NewtonSystem:
             k = self.n_params
             self._matrix = matrix = np.eye(len(self.gradient))
             matrix[:k, k:], matrix[k:, :k] = self._mixed, self._mixed.T
-            if self._gauge.size:
-                matrix[k:, k:] += self._gauge @ self._gauge.T - self.coupling.gram()
+            if self._is_coupled:
+                rotations = self.coupling.rotations
+                matrix[k:, k:] += rotations.T @ rotations - self.coupling.gram()
         return self._matrix
 
     def step(self, damping: float, accuracy: float) -> Array | None:
         """(Hessian + damping)⁻¹ gradient, or None where that matrix is not positive definite."""
         if not self.prefers_matrix:
             # The gradient is exact, so rounding in these products cannot move the minimum.
-            self._shifted = self._shifted or ShiftedSystems(
-                self.multiplier(self.coupling.in_single_precision()), self.gradient
-            )
+            if self._shifted is None:
+                coupling = (
+                    self.coupling.in_single_precision() if self._is_coupled else self.coupling
+                )
+                self._shifted = ShiftedSystems(self.multiplier(coupling), self.gradient)
             limit = int(min(self._worth + TYPICAL_PRODUCTS, 500))
             step, verdict = self._shifted.solve(damping, accuracy, limit)
             if verdict is None:
@@ -128,8 +136,7 @@ class NewtonSystem:
         k, targets = self.n_params, self.mixed_block
 
         def multiply(vectors: Array) -> Array:
-            fixed = (vectors @ self._gauge) @ self._gauge.T
-            return vectors + fixed - self.coupling.there_and_back(vectors)
+            return vectors + self._turned(vectors) - self.coupling.there_and_back(vectors)
 
         if not self.prefers_matrix:
             # The error of the result is the square of this one.
@@ -154,7 +161,7 @@ class NewtonSystem:
         """The changes in the unit coefficients, (N, A), that go with a step."""
         change = self._unit_gradient / (1 + damping)
         change = change - np.tensordot(self.changes(step)[0], self._by_unit, axes=1)
-        if self._gauge.size:
+        if self._is_coupled:
             by_period = step[self.n_params :].reshape(1, *self.coupling.shape)
             change -= self.coupling.to_units(by_period)[0]
         return self.units.unwhiten(change)

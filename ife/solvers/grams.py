@@ -65,6 +65,23 @@ def inverse_roots(matrices: Array) -> Array:
     return (work[:, size:] / np.sqrt(pivots)[:, None]).transpose(2, 0, 1)
 
 
+def _pivoted_root(matrix: Array) -> Array:
+    squares = matrix.diagonal()
+    # Most often the only dependent columns are empty ones, which need no pivoting.
+    work = matrix.copy()
+    work.flat[:: len(work) + 1] += squares == 0
+    root, failed = linalg.lapack.dpotrf(work.T, overwrite_a=True)
+    if not failed:
+        root = linalg.lapack.dtrtri(root, overwrite_c=True)[0].T
+        root[squares == 0] = 0
+        if (root**2 @ squares < 0.1 / DEPENDENT).all():
+            return root
+    kept = independent(matrix, squares, 10 * DEPENDENT)
+    root, block = np.zeros(matrix.shape), np.ix_(kept, kept)
+    root[block] = inverse_roots(matrix[block][None])[0]
+    return root
+
+
 def pivoted_roots(matrices: Array) -> Array:
     """`inverse_roots` where columns can be exactly dependent and of very different sizes.
 
@@ -77,9 +94,7 @@ def pivoted_roots(matrices: Array) -> Array:
     else:
         roots, doubtful = np.zeros(matrices.shape), np.ones(len(matrices), dtype=bool)
     for at in np.flatnonzero(doubtful):
-        kept = independent(matrices[at], squares[at], 10 * DEPENDENT)
-        roots[at], block = 0, np.ix_(kept, kept)
-        roots[at][block] = inverse_roots(matrices[at][block][None])[0]
+        roots[at] = _pivoted_root(matrices[at])
     return roots
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from ife.solvers.grams import RowRegression
 from ife.solvers.projection import null_parts
 from ife.solvers.reduced import Coupling
+from ife.solvers.rotations import onto_rotations
 from ife.solvers.weights import Array
 
 # Of a random direction whose entries are near one, less than this is the solver's error.
@@ -27,9 +28,10 @@ def period_rank(mask: Array, factors: Array, loadings: Array) -> int:
     # Beyond the rotations, a group whose units share no period has a free level in each block.
     # Random directions find those, and there is seldom any.
     coupling, rng = Coupling(units, periods), np.random.default_rng(0)
-    rotations, found, extra = coupling.rotations, np.empty((0, coupling.size)), 0
+    turned, n_rotations = onto_rotations(coupling)
+    found, extra = np.empty((0, coupling.size)), 0
     while extra + 2 > len(found):
         parts = null_parts(coupling, rng.standard_normal((min(2 + extra, 32), coupling.size)))
-        found = np.vstack([found, parts - parts @ rotations.T @ rotations])
+        found = np.vstack([found, parts - turned(parts)])
         extra = int((np.linalg.svd(found, compute_uv=False) > 10 * NEGLIGIBLE).sum())
-    return int(periods.ranks.sum() - rotations.any(axis=1).sum() - extra)
+    return int(periods.ranks.sum() - n_rotations - extra)

@@ -293,3 +293,20 @@ def test_groups_that_take_half_of_the_sample_leave_room_to_count_factors():
         model("y ~ x | unit + twins^period + period[size] | factors(auto)", data).fit().n_factors
         == 1
     )
+
+
+@pytest.mark.parametrize("effects", ["", "unit + "])
+def test_gravity_that_is_too_large_to_form(effects):
+    """2,133 period effects, on 1,600 pairs: the margins of the fit are those of the data."""
+    rng, (unit, period) = np.random.default_rng(0), np.indices((1600, 27)).reshape(2, -1)
+    data = pd.DataFrame({"unit": unit, "period": period, "o": unit // 40, "d": unit % 40})
+    data["x"] = rng.normal(size=len(data))
+    data["y"] = rng.poisson(np.exp(2 + 0.3 * data["x"] + np.sin(data["o"] * period)))
+    data = data[rng.random(len(data)) < 0.9]
+    formula = f"y ~ x | {effects}o^period + d^period"
+    results = model(formula, data, ife.IFEGLM, family=sm.families.Poisson()).fit(debias=False)
+    gaps = data["y"] - results.fittedvalues
+    assert results.df_resid == len(data) - 1 - 27 * 79 - bool(effects) * (1600 - 78)
+    assert abs(gaps @ data["x"]) < 1e-5
+    for by in (["o", "period"], ["d", "period"], ["unit"])[: 2 + bool(effects)]:
+        assert_allclose(gaps.groupby([data[name] for name in by]).sum(), 0, atol=1e-5)

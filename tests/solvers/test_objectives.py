@@ -32,7 +32,7 @@ def test_newton_system_has_the_objectives_gradient_and_hessian(joint):
     zero = np.zeros(len(system.gradient))
     assert_allclose(-differences(half_objective, zero), system.gradient, atol=1e-6)
     hessian = differences(lambda s: differences(half_objective, s, 1e-3), zero, 1e-3)
-    gauge = np.pad(system._gauge, ((2, 0), (0, 0)))
+    gauge = np.pad(system.coupling.rotations.T, ((2, 0), (0, 0)))
     assert_allclose(system.matrix() - gauge @ gauge.T, hessian, atol=1e-4)
     multiply = system.multiplier(system.coupling)
     assert_allclose(multiply(np.eye(len(zero))), system.matrix(), atol=1e-10)
