@@ -116,7 +116,8 @@ class PanelModel(Model):
             )
         missing = one_of("missing", request.missing, Missing)
         spec, sample, recipe, source = read(formula, parts, table, request)
-        if missing != "drop" and len(rows := sample.dropped.get("missing value", [])):
+        if missing != "drop" and "missing value" in sample.dropped:
+            rows = sample.dropped["missing value"]
             raise DataError(
                 f"{len(rows):,} rows have a missing value, such as row {table.label(rows[0])}, and "
                 f'missing={missing!r}. Fill them in, or pass missing="drop" to leave them out.'
