@@ -26,7 +26,7 @@ from ife.simulation.designs import observed_cells
 
 DEMOCRACY = "y ~ D + L(y,1:4) | country + year | factors(1)"
 NAMES = {"unit": "unit", "time": "period"}
-# The slow baselines are stopped after this many seconds.
+# The slow baselines are stopped after this many seconds of CPU time.
 PATIENCE = 20
 
 
@@ -91,14 +91,14 @@ def within_patience(work):
     def stop(*_):
         raise TimeoutError
 
-    signal.signal(signal.SIGALRM, stop)
-    signal.alarm(PATIENCE)
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, PATIENCE)
     try:
         return seconds(work, budget=0, least=1)
     except TimeoutError:
         return None
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def speed(baselines=()):
