@@ -247,8 +247,8 @@ def compute(sandwich: Sandwich, choice: Covariance, prepared: Prepared) -> Covar
 def thin_support(sandwich: Sandwich, choice: Covariance, prepared: Prepared) -> tuple[str, ...]:
     """A doubt where few units, or few clusters of them, identify a coefficient."""
     sample, of_unit = prepared.sample, unit_clusters(prepared.sample, choice)
-    groups = sample.units if of_unit is None else of_unit[sample.units]
-    counts = clusters.effective_clusters(sandwich, sample.cells, groups)
+    groups = np.arange(sample.shape[0]) if of_unit is None else of_unit
+    counts = clusters.effective_clusters(sandwich, None, groups)
     thin = counts < min(FEW_EFFECTIVE, SMALL_SHARE * (groups.max() + 1))
     if not thin.any():
         return ()

@@ -5,19 +5,25 @@ from scipy import sparse
 
 from ife.inference.covariance import Sandwich
 from ife.solvers.grams import RowRegression, apply_each, inverse_roots
-from ife.solvers.problem import Array
+from ife.solvers.problem import Array, combine
 
 # A cluster that alone identifies something cannot be left out. At least this share stays.
 LEAST_LEFT = 0.01
 
 
-def effective_clusters(sandwich: Sandwich, cells: Array, groups: Array) -> Array:
-    """For each coefficient, how many equal clusters would identify it as its clusters do."""
-    design = sandwich.design.reshape(len(sandwich.design), sandwich.scores.size)
-    weights = sandwich.periods.weights.T.take(cells)
-    counts = np.empty(len(sandwich.bread))
+def effective_clusters(sandwich: Sandwich, cells: Array | None, groups: Array) -> Array:
+    """For each coefficient, how many equal clusters would identify it as its clusters do.
+
+    `groups` has the cluster of each of the flat `cells`, or without those, of each unit.
+    """
+    weights, counts = sandwich.periods.weights.T, np.empty(len(sandwich.bread))
     for at, row in enumerate(sandwich.bread):
-        shares: Array = np.bincount(groups, (row @ design).take(cells) ** 2 * weights)
+        influence = combine(row, sandwich.design)
+        if cells is None:
+            squares = np.einsum("nt,nt,nt->n", influence, influence, weights)
+        else:
+            squares = influence.take(cells) ** 2 * weights.take(cells)
+        shares: Array = np.bincount(groups, squares)
         counts[at] = shares.sum() ** 2 / (shares @ shares) if shares.any() else len(shares)
     return counts
 

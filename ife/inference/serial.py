@@ -16,6 +16,7 @@ from ife.inference.linearised import Linearised
 from ife.solvers.components import orthogonal_to
 from ife.solvers.grams import RowRegression
 from ife.solvers.problem import Array
+from ife.solvers.weights import row_blocks
 
 # Beside unit effects, the upper limit stands for a random walk.
 RHO_LIMITS = (-0.95, 0.999)
@@ -97,21 +98,32 @@ def excess_autocorrelation(
 
     Each unit counts by its observations, whatever its variance.
     """
-    earlier, later = pairs_apart(positions, 1)
-    weights = units.weights
-    residuals = np.divide(scores, np.sqrt(weights), out=np.zeros_like(scores), where=weights > 0)
-    counts = np.count_nonzero(weights, axis=1)
+    earlier, is_next = np.arange(len(positions) - 1), 1.0 * (np.diff(positions) == 1)
+
+    def unit_sums(rows: slice) -> list[Array]:
+        roots, residuals = units.weights[rows], scores[rows]
+        seen = 1.0 * (roots > 0)
+        if not np.array_equal(roots, seen):
+            roots = np.sqrt(roots)
+            residuals = residuals / np.where(seen, roots, np.inf)
+        forms = units.quadratic_forms(units.inverses[rows], earlier, earlier + 1)
+        return [
+            seen.sum(axis=1),
+            (seen[:, :-1] * seen[:, 1:]) @ is_next,
+            np.einsum("nt,nt->n", residuals, residuals),
+            (residuals[:, :-1] * residuals[:, 1:]) @ is_next,
+            (forms * roots[:, :-1] * roots[:, 1:]) @ is_next,
+        ]
+
+    blocks = [unit_sums(rows) for rows in row_blocks(scores.shape)]
+    counts, n_pairs, squares, products, induced = np.concatenate(blocks, axis=1)
     free = np.maximum(counts - units.basis.shape[1], 0)
-    squares = np.einsum("nt,nt->n", residuals, residuals)
-    both = np.sqrt(weights[:, earlier] * weights[:, later])
-    induced = np.einsum("nt,nt->n", units.quadratic_forms(units.inverses, earlier, later), both)
-    products = np.einsum("nt,nt->n", residuals[:, earlier], residuals[:, later])
     usable = (free > 1) & (squares > 0)
     by_unit = (products * free)[usable] / squares[usable] + induced[usable]
     if not by_unit.any():
         return 0.0, 0.0
     # With few units their spread is poorly estimated, and that of independent errors is safer.
-    spread = np.sqrt(max(by_unit.var() * len(by_unit), np.count_nonzero(both[usable]) / 2))
+    spread = np.sqrt(max(by_unit.var() * len(by_unit), n_pairs[usable].sum() / 2))
     return float(by_unit.sum() / free[usable].sum()), float(by_unit.sum() / spread)
 
 

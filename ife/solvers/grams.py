@@ -174,9 +174,13 @@ class RowRegression:
         """Σ of each grid's residuals times `weighted`, which already holds the weights."""
         coefficients = self.coefficients(weighted)
         total = np.zeros(len(grids))
+        left, right, weights = coefficients, self.basis, self.weights
+        if not weighted.flags.c_contiguous:  # blocks should follow the order in memory
+            left, right, weights = right, left, weights.T
+            grids, weighted = grids.transpose(0, 2, 1), weighted.T
         for rows in row_blocks(weighted.shape):
-            left = weighted[rows] - np.dot(coefficients[rows], self.basis.T) * self.weights[rows]
-            total += np.einsum("knt,nt->k", grids[:, rows], left)
+            rest = weighted[rows] - np.dot(left[rows], right.T) * weights[rows]
+            total += grids[:, rows].reshape(len(grids), rest.size) @ rest.ravel()
         return total
 
     def quadratic_forms(self, matrices: Array, rows: Array, columns: Array) -> Array:

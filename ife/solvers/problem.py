@@ -188,4 +188,6 @@ def inner(left: Array, right: Array) -> Array:
 def combine(coefficients: Array, grids: Array) -> Array:
     """Linear combinations of a stack of grids, along the last axis of `coefficients`."""
     flat = grids.reshape(len(grids), grids.shape[1] * grids.shape[2])
+    if coefficients.shape == (1,):  # a matrix product is slow on an inner dimension of one
+        return coefficients[0] * grids[0]
     return (coefficients @ flat).reshape(coefficients.shape[:-1] + grids.shape[1:])
