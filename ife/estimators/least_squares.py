@@ -14,7 +14,7 @@ from ife.estimators.options import FactorOptions, is_auto, is_choice, is_default
 from ife.estimators.structure import Structure, build_structure
 from ife.inference import identification
 from ife.inference.absorption import Absorption
-from ife.inference.bias import TERMS, bias_sums, exact_sums
+from ife.inference.bias import TERMS, bias_sums, exact_sums, share_kept
 from ife.inference.covariance import Sandwich
 from ife.inference.linearised import Linearised, invert
 from ife.inference.serial import serial_bias, weakest_over_persistent_noise
@@ -179,10 +179,12 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
 
     def bias_sums(self, fit: Linearised) -> Array:
         options = self.options
+        kept = share_kept(self.prepared.problem) if fit.n_factors else None
+        settings = options.xi, self.positions, self.bandwidth, kept
         if options.serial == "kernel" or "serial" not in options.terms or not fit.n_factors:
-            return bias_sums(fit, options.terms, options.xi, self.positions, self.bandwidth)
+            return bias_sums(fit, options.terms, *settings)
         others = [term for term in options.terms if term != "serial"]
-        sums = bias_sums(fit, others, options.xi, self.positions, self.bandwidth)
+        sums = bias_sums(fit, others, *settings)
         found = serial_bias(fit, self.prepared.problem.known_factors, self.positions)
         sums[:, 3] = found.sums
         if "b3" in options.terms:

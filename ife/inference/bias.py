@@ -11,9 +11,11 @@ import numpy as np
 from ife.inference import likelihood_bias
 from ife.inference.linearised import Linearised, invert
 from ife.solvers.grams import RowRegression
-from ife.solvers.problem import Array
+from ife.solvers.problem import Array, Problem
 
 TERMS = ("b1", "b2", "b3", "serial")
+# A cell that its effects fit all but exactly says nothing of its variance.
+LEAST_KEPT = 0.1
 
 
 def default_bandwidth(n_observed: int, n_units: int) -> int:
@@ -84,10 +86,27 @@ def exact_sums(fit: Linearised, variances: Array) -> Array:
     )
 
 
+def share_kept(problem: Problem) -> Array | None:
+    """The share of each error's variance that effects by group leave in its residual."""
+    if problem.known_loadings.shape[1] < 2:
+        return None
+    periods = RowRegression(problem.weights.T, problem.known_loadings)
+    return np.maximum(1 - periods.own_forms(periods.inverses).T * problem.weights, LEAST_KEPT)
+
+
 def bias_sums(
-    fit: Linearised, terms: Collection[str], xi: str, positions: Array, bandwidth: int
+    fit: Linearised,
+    terms: Collection[str],
+    xi: str,
+    positions: Array,
+    bandwidth: int,
+    kept: Array | None = None,
 ) -> Array:
-    """One column for each of `TERMS`, (K, 4); zero where a term is not asked for."""
+    """One column for each of `TERMS`, (K, 4); zero where a term is not asked for.
+
+    Args:
+        kept: `share_kept`. b₂ needs the errors' own variances; the other terms shrink with it.
+    """
     problem = fit.problem
     sums = np.zeros((problem.n_regressors, len(TERMS)))
     if not problem.n_regressors:
@@ -101,6 +120,8 @@ def bias_sums(
 
     if problem.weighted or xi == "exact":
         sums[:, 1:3] = exact_sums(fit, fit.scores**2)
+        if kept is not None:
+            sums[:, 1] = exact_sums(fit, fit.scores**2 / kept)[:, 0]
         sums *= [term in terms for term in TERMS]
         terms = set(terms) - {"b2", "b3"}
         if "serial" not in terms:
@@ -112,7 +133,8 @@ def bias_sums(
     if "b2" in terms:
         # A row's scale is in its ξ and its regressors already, so it is taken out of its variance.
         copies = 1 if problem.copies is None else problem.copies
-        grid = weights * (np.einsum("nt,nt->n", *squares) / copies)[:, None]
+        restored = fit.residuals if kept is None else fit.residuals / kept
+        grid = weights * (np.einsum("nt,nt->n", restored, fit.residuals) / copies)[:, None]
         sums[:, 1] = fit.periods.residual_products(problem.regressors.transpose(0, 2, 1), grid.T)
     if "b3" in terms:
         grid = weights * np.einsum("nt,nt->t", *squares)

@@ -146,8 +146,10 @@ def test_balanced_fit_is_principal_components_after_the_dummies(additive):
 def test_projected_fit_is_the_factor_model_of_the_residuals():
     data = DATA.copy()
     data[["y", "x"]] = residuals(data[["y", "x"]], all_dummies(data, SOME[1]))
-    absorbed = model(f"y ~ x | {SOME[1]} | factors(1)", DATA).fit(cov_type="HC0")
-    assert_same_fit(absorbed, model("y ~ x | 0 | factors(1)", data).fit(cov_type="HC0"), 1e-6)
+    absorbed = model(f"y ~ x | {SOME[1]} | factors(1)", DATA).fit(cov_type="HC0", debias=False)
+    assert_same_fit(
+        absorbed, model("y ~ x | 0 | factors(1)", data).fit(cov_type="HC0", debias=False), 1e-6
+    )
 
 
 def test_feedback_corrections_count_only_the_units_that_the_groups_leave():
@@ -310,3 +312,26 @@ def test_gravity_that_is_too_large_to_form(effects):
     assert abs(gaps @ data["x"]) < 1e-5
     for by in (["o", "period"], ["d", "period"], ["unit"])[: 2 + bool(effects)]:
         assert_allclose(gaps.groupby([data[name] for name in by]).sum(), 0, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "regressors, options",
+    [
+        ("x + L(y)", {"additive": "joint"}),
+        ("x + L(y)", {"additive": "project"}),
+        ("x", {"procedure": "robust"}),
+        ("x", {"debias": ("b2", "b3", "serial"), "bandwidth": 2}),
+    ],
+)
+def test_bias_terms_for_twins_are_those_of_their_differences(regressors, options):
+    """Effects for each pair of twins leave the pair's difference, and nothing else."""
+    data = panel(40, 12, missing=0).assign(twins=lambda d: d["unit"] // 2)
+    data["y"] += data.groupby("unit")["z"].cumsum() * data["by_unit"] / 20
+    first, second = (data[data["unit"] % 2 == k].reset_index(drop=True) for k in (0, 1))
+    differences = first.assign(y=first["y"] - second["y"], x=first["x"] - second["x"])
+    found, expected = (
+        model(f"y ~ {regressors} | {effects} | factors(1)", frame).fit(**options)
+        for effects, frame in (("unit + twins^period", data), ("unit", differences))
+    )
+    assert (expected.bias_terms.abs().max() > 1e-6).sum() == 3
+    assert_allclose(found.bias_terms, expected.bias_terms, rtol=1e-5)
