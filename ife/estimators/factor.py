@@ -148,7 +148,7 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
 
     def padded(self, params: Array) -> Array:
         """The user's coefficients, with a zero for a constant that is estimated jointly."""
-        return np.pad(params, (0, self.problem.n_regressors - len(params)))
+        return np.concatenate([params, np.zeros(self.problem.n_regressors - len(params))])
 
     @abstractmethod
     def at(self, solution: Solution) -> Linearised | LinearisedIndex:

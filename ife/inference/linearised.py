@@ -100,6 +100,8 @@ def invert(matrix: Array) -> Array:
     Where the matrix is singular, the result is huge in that direction rather than zero: a
     coefficient that is not identified must not look precise.
     """
+    if matrix.size == 1 and matrix.item() > 0:
+        return 1 / matrix
     scale = np.sqrt(np.diag(matrix))
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))

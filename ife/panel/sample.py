@@ -88,9 +88,10 @@ class Sample:
         return grids.reshape(values.shape[:-1] + self.shape)
 
     def _rows(self, chosen: np.ndarray) -> "Sample":
+        chosen = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
         return replace(
             self,
-            values=self.values[:, chosen],
+            values=self.values.take(chosen, axis=1),
             units=self.units[chosen],
             periods=self.periods[chosen],
             rows=self.rows[chosen],

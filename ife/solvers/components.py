@@ -56,6 +56,8 @@ def orthonormal(columns: Array) -> Array:
     """The Q of a QR decomposition. NumPy's wrapper takes longer than the work on a few columns."""
     if not columns.size:
         return columns
+    if columns.shape[1] == 1 and 0 < (square := np.vdot(columns, columns)) < np.inf:
+        return columns / square**0.5
     return linalg.lapack.dorgqr(*linalg.lapack.dgeqrf(columns)[:2])[0]
 
 

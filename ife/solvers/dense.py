@@ -123,7 +123,8 @@ def _formed(
     entries = coupling[:, first:].reshape(n_own, width, n_periods, n_units)
     if n_own == 1:  # einsum and matmul are slow on an inner dimension of one
         np.multiply(roots[0], moments[:, 0], out=coupling[0, :first])
-        np.multiply(units.basis, (roots[0] * columns)[:, None], out=entries[0])
+        for part, scaled in zip(entries[0], roots[0] * columns, strict=True):
+            np.dot(units.basis, scaled[None], out=part)
     else:
         np.einsum("acn,mcn->amn", roots, moments, out=coupling[:, :first])
         np.matmul(units.basis, roots[:, None] * columns[:, None], out=entries)

@@ -17,6 +17,8 @@ LEAST_ONE_BY_ONE = 32
 
 def pairs_of(left: Array, right: Array) -> Array:
     """The products of all pairs of rows: (A, T) and (B, T) give (T, A B)."""
+    if len(left) == 1:
+        return (left * right).T
     return (left[:, None] * right).reshape(-1, left.shape[1]).T
 
 

@@ -190,4 +190,5 @@ def combine(coefficients: Array, grids: Array) -> Array:
     flat = grids.reshape(len(grids), grids.shape[1] * grids.shape[2])
     if coefficients.shape == (1,):  # a matrix product is slow on an inner dimension of one
         return coefficients[0] * grids[0]
-    return (coefficients @ flat).reshape(coefficients.shape[:-1] + grids.shape[1:])
+    product = np.dot if coefficients.ndim == 1 and flat.flags.c_contiguous else np.matmul
+    return product(coefficients, flat).reshape(coefficients.shape[:-1] + grids.shape[1:])
