@@ -165,13 +165,17 @@ def _clusters() -> Iterator[Cell]:
 
 def _robust_models() -> Iterator[Cell]:
     """The robust procedure with instruments, and for binary and count outcomes."""
-    small = Nonlinear("logit", 60, 40)
+    logit, poisson = Nonlinear("logit"), Nonlinear("poisson", overdispersed=True)
     for name, design, shift in [
         ("IV", Instrumented(60, 30, additive=True), 0.1),
-        ("logit", small, 0.15),
-        ("poisson", replace(small, family="poisson", overdispersed=True), 0.1),
+        ("logit", logit, 0.15),
+        ("small logit", replace(logit, n_units=60, n_periods=40), 0.15),
+        ("poisson", poisson, 0.1),
+        ("small poisson", replace(poisson, n_units=60, n_periods=40), 0.1),
     ]:
-        yield Cell({"design": name}, design, SizeAndPower(shift, "auto"), 200)
+        for factors in (1, "auto"):
+            labels = {"design": name, "factors": str(factors)}
+            yield Cell(labels, design, SizeAndPower(shift, factors), 200)
 
 
 STUDIES: dict[str, Callable[[], Iterator[Cell]]] = {
