@@ -22,10 +22,10 @@ validation:
   omitted_files: warn
 nav:
   - index.md
+  - options.md
   - formulas.md
   - results.md
   - tables.md
-  - options.md
   - factors.md
   - iv.md
   - glm.md
@@ -33,6 +33,7 @@ nav:
   - cross-checks.md
   - troubleshooting.md
   - methods.md
+  - evidence.md
   - replication.md
   - performance.md
   - migrating.md
