@@ -91,7 +91,7 @@ def _groups() -> Iterator[Cell]:
     """The robust procedure with large and small regions, and with one, which is `period`."""
     for kind, rank in (("static", 1), ("dynamic", 1), ("poisson", 1), ("logit", 0)):
         for size in (100, 20, 5):
-            for factors in (rank,) if kind in FAMILIES or size == 100 else (rank, "auto"):
+            for factors in (rank, "auto") if kind not in FAMILIES and size == 20 else (rank,):
                 labels = {"design": kind, "group_size": size, "factors": str(factors)}
                 yield Cell(labels, Regional(kind, size, rank), SizeAndPower(0.1, factors), DRAWS)
     for outcome in ("house", "produc"):
