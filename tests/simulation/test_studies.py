@@ -11,7 +11,9 @@ from ife.simulation import Instrumented, PureFactors, run_cells, studies
 
 
 @pytest.mark.parametrize("name", studies.STUDIES)
-def test_every_table_and_study_runs(name):
+def test_every_table_and_study_runs(name, third_party, monkeypatch):
+    if "placebo" in name:
+        monkeypatch.setenv("IFE_DATA", str(third_party("house.csv").parent))
     cells = list(studies.STUDIES[name]())
     if name.isdigit():
         assert len(cells) == {1: 30, 2: 30, 5: 2, 6: 3, 7: 30, 8: 30}.get(int(name), 72)
