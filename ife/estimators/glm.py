@@ -126,9 +126,10 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
 
     def sandwich_of(self, fit: LinearisedIndex, bread: Array, design: Array) -> Sandwich:
         scores = fit.scores
-        if self.n_factors and not fit.family.is_binary:
+        if self.n_factors and not (fit.family.is_binary or self.options.covariance.leverage):
             # The largest flows carry most of the variance, and the factors fit them most closely.
             # So each score is inflated by its own leverage, in place of the common factor n/df.
+            # The cluster jackknife allows for leverage itself.
             average = self.prepared.df_resid / self.prepared.sample.size
             scores = scores * np.sqrt(
                 average / np.maximum(1 - fit.curvature * sum(fit.leverages), 0.1)
