@@ -13,6 +13,7 @@ from ife import runtime
 from ife.analysis.prediction import Predictor, fitted_index
 from ife.errors import DataError, OptionError, warn
 from ife.estimators.fit import AnyFit
+from ife.estimators.identified import caution
 from ife.inference.cell_variances import CellVariances
 from ife.inputs.specification import Recipe
 from ife.panel.period_terms import PeriodTerm
@@ -129,6 +130,7 @@ def _index_variances(fit: AnyFit, rows: Rows) -> Array:
 def of_index(
     fit: AnyFit, index: pd.Series, rows: Rows, error_variance: Any = np.nan
 ) -> PredictionResults:
+    caution(fit, "the standard errors of predictions")
     variances = np.where(index.isna(), np.nan, _index_variances(fit, rows))
     if fit.structure.terms and (unlike := (rows[1] < 0) & index.notna().to_numpy()).any():
         variances[unlike] = np.nan

@@ -11,6 +11,7 @@ from ife.analysis.moves import FormulaData, find_moves
 from ife.errors import IFEError, OptionError, warn
 from ife.estimators import covariances
 from ife.estimators.glm import GLMEstimator, GLMFit
+from ife.estimators.identified import caution
 from ife.inference.nonlinear import partial_effects
 from ife.panel.sample import Sample
 from ife.report.layout import Displayed, Layout, from_frame
@@ -118,6 +119,7 @@ def average_partial_effects(
     sandwich = estimator.sandwich_of(index, np.eye(len(names)), design)
     covariance = covariances.compute(sandwich, options.covariance, prepared).matrix
     notes = [_rows_in_words(sample, len(constant), counts_constant)]
+    notes += caution(fit, "the partial effects")
     if moves.absorbed:
         notes.append(f"Held fixed, since the model absorbs them: {', '.join(moves.absorbed)}.")
     return PartialEffects(

@@ -12,9 +12,10 @@ from ife.analysis.frames import check_alpha, coefficient_frame
 from ife.analysis.hypotheses import find_name
 from ife.analysis.resampling import attempt, count_failures
 from ife.analysis.selection import fit_with_chosen_factors
-from ife.errors import DataError, FormulaError
+from ife.errors import DataError, FormulaError, listing
 from ife.estimators.covariances import unit_clusters
 from ife.estimators.factor import FactorEstimator, FactorFit
+from ife.estimators.identified import caution
 from ife.estimators.options import FactorOptions
 from ife.inputs.arguments import MOST_REPEATS, read_seed, whole_number
 from ife.inputs.prepared import Prepared
@@ -81,14 +82,25 @@ def _moving(spec: Specification, at: int) -> list[int]:
             f"{named.name!r} is built from the outcome, so it cannot be dealt to other units. Name "
             "another regressor."
         )
+    if named.role == "endogenous" and len(spec.named("endogenous")) > 1:
+        raise FormulaError(
+            f"Dealing out {named.name!r} with its instruments would leave the other endogenous "
+            "regressors without any. Use anderson_rubin_test(), or name an exogenous regressor."
+        )
     data = set(named.reads) - {spec.unit, spec.time}
-    return [
+    moving = [
         position
         for position, column in enumerate(spec.columns)
         if column.source == named.source
-        or (data and data <= set(column.reads) and column.feedback != "outcome")
+        or (data and data <= set(column.reads))
         or (named.role, column.role) == ("endogenous", "instrument")
     ]
+    if mixed := [spec.columns[k].name for k in moving if spec.columns[k].feedback == "outcome"]:
+        raise FormulaError(
+            f"{listing(mixed)} is built from both {named.name!r} and the outcome, so it can "
+            "neither go with the regressor nor stay. Use a model without that term for the placebos."
+        )
+    return moving
 
 
 def _nearest_periods(sample: Sample) -> Array:
@@ -153,6 +165,7 @@ def placebo(
     check_alpha(alpha)
     at, sample = find_name(name, fit.spec.names), replace(fit.prepared.sample, dropped={})
     _moving(fit.spec, at)
+    caution(fit, "the placebos")
     clusters = unit_clusters(sample, fit.options.covariance)
     clusters = np.arange(sample.shape[0]) if clusters is None else clusters
     job = _Job(

@@ -15,6 +15,7 @@ from ife.analysis.frames import bounds, inference_frame
 from ife.errors import DataError, IFEError, listing, warn
 from ife.estimators.covariances import groupings_in, groups_of, unit_clusters
 from ife.estimators.factor import FactorEstimator, FactorFit
+from ife.estimators.identified import caution
 from ife.estimators.options import FactorOptions
 from ife.inputs.arguments import MOST_REPEATS, read_seed, whole_number
 from ife.inputs.prepared import Prepared
@@ -179,6 +180,7 @@ def bootstrap(
 ) -> Bootstrap:
     options, names = replace(fit.options, bandwidth=fit.bandwidth), fit.spec.names
     clusters, over = _drawn_together(fit)
+    caution(fit, "the draws")
     work, tasks = (
         partial(_draw, _job(fit, options, seed), clusters),
         range(whole_number("reps", reps, 2, MOST_REPEATS)),

@@ -11,6 +11,7 @@ from ife import runtime
 from ife.analysis.frames import check_alpha
 from ife.errors import DataError, FormulaError, listing, warn
 from ife.estimators.covariances import groupings_in
+from ife.estimators.identified import caution
 from ife.estimators.linear import LinearEstimator, LinearFit, LinearOptions
 from ife.inference import covariance as sandwiches
 from ife.inference.weak_factors import Debiased, debias
@@ -129,6 +130,7 @@ def weak_factor_intervals(fit: LinearFit, alpha: float = 0.05) -> pd.DataFrame:
     squares = found.weights[:size] ** 2
     largest_share = float((squares.max(axis=(1, 2)) / squares.sum(axis=(1, 2))).max())
     frame.attrs["notes"] = _notes(fit, words, widening, largest_share)
+    frame.attrs["notes"] += caution(fit, "the intervals")
     if not found.converged:
         frame.attrs["notes"].append(NOT_CONVERGED)
         warn(NOT_CONVERGED, ConvergenceWarning)

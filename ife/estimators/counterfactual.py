@@ -8,7 +8,7 @@ import numpy as np
 
 from ife import runtime
 from ife.errors import DataError, OptionError
-from ife.estimators import tuning
+from ife.estimators import identified, tuning
 from ife.estimators.covariances import CovarianceEstimate, read_covariance
 from ife.estimators.fit import Description, Estimator, Fit, Tick, no_tick
 from ife.estimators.imputing import (
@@ -23,7 +23,9 @@ from ife.estimators.imputing import (
 from ife.estimators.options import Covariance, read_penalty
 from ife.estimators.structure import Structure, build_structure
 from ife.estimators.tuning import Validation
+from ife.inference.absorption import Absorption
 from ife.inference.bias import TERMS
+from ife.inference.linearised import Linearised
 from ife.inference.replicates import SIMULATED
 from ife.inputs.arguments import MOST_REPEATS, flag, one_of, read_seed, refuse_unknown, whole_number
 from ife.inputs.prepared import Prepared
@@ -162,6 +164,14 @@ def _structure(panel: TreatedPanel, imputation: Imputation) -> Structure:
     return build_structure(
         panel.prepared, weights, unit_side[:, :rank], period_side[:, :rank], extra
     )
+
+
+def _absorption(imputation: Imputation) -> Absorption:
+    """What the factors leave of the covariates on the fitted cells."""
+    split, rank = imputation.split, imputation.n_factors
+    loadings = imputation.fitted.unit_side[0].T[split.sources, :rank]
+    factors = imputation.period_side.T[split.periods, :rank]
+    return Linearised(split.core, Solution(imputation.params, loadings, factors)).absorption
 
 
 def _noise_ratio(panel: TreatedPanel, imputation: Imputation) -> float:
@@ -325,6 +335,14 @@ class CounterfactualEstimator(Estimator):
             chosen,
         )
         structure, ssr = _structure(panel, imputation), imputation.ssr
+        covariance = spread.T @ spread
+        absorbed: tuple[str, ...] = ()
+        if rank and size > 1 and not panel.is_shrunk:
+            absorption = _absorption(imputation)
+            absorbed = identified.lost_terms(absorption, prepared.spec.names[1:])
+            covariance[1:, 1:] = absorption.widened(
+                covariance[1:, 1:], params[1:], prepared.facts.within_ss
+            )
         solution = Solution(
             params,
             structure.loadings,
@@ -347,7 +365,7 @@ class CounterfactualEstimator(Estimator):
             sample=prepared,
             params=params,
             covariance=CovarianceEstimate(
-                spread.T @ spread,
+                covariance,
                 _words(panel, kind),
                 (*cautions, *_few_controls(found, kind)),
                 max(int(found.sizes[0]) - 1, 1),
@@ -361,8 +379,10 @@ class CounterfactualEstimator(Estimator):
             imputed_ratio=imputed_ratio(split.training, structure.loadings, structure.factors),
             warnings=(
                 *_doubts(panel, imputation, extras, kind),
+                *identified.warnings_of(absorbed, prepared.spec),
                 *exact * (ssr <= 1e-14 * prepared.facts.within_ss),
             ),
+            unidentified=absorbed,
             limits=(*[limit] * (not imputation.converged), *failed_draws(found)),
             selection=chosen.rule if chosen and chosen.name == "n_factors" else "",
         )

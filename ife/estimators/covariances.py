@@ -150,7 +150,9 @@ def groupings_in(sample: Sample, choice: Covariance) -> dict[str, Array]:
 def unit_clusters(sample: Sample, choice: Covariance) -> Array | None:
     """Each unit's cluster in the coarsest clustering that holds whole units, if there is one."""
     found = (groups_of(sample.units, groups) for groups in groupings_in(sample, choice).values())
-    return min((groups for groups in found if groups is not None), key=np.max, default=None)
+    coarsest = min((groups for groups in found if groups is not None), key=np.max, default=None)
+    # Numbered by unit, so that seeded draws do not depend on the order of the rows.
+    return None if coarsest is None else pd.factorize(coarsest)[0]
 
 
 def _clustered(

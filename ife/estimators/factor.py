@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from ife.errors import OptionError, listing
-from ife.estimators import covariances
+from ife.estimators import covariances, identified
 from ife.estimators.counting import Search
 from ife.estimators.covariances import CovarianceEstimate
 from ife.estimators.fit import Description, Estimator, Fit, Signs, Tick, no_tick
@@ -22,7 +22,7 @@ from ife.estimators.options import (
     read_terms,
 )
 from ife.estimators.structure import Structure
-from ife.inference.absorption import ABSORBED, NEARLY_ABSORBED, Absorption
+from ife.inference.absorption import NEARLY_ABSORBED, Absorption
 from ife.inference.bias import TERMS, default_bandwidth
 from ife.inference.covariance import Sandwich
 from ife.inference.linearised import Linearised
@@ -315,7 +315,9 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         covariance = self._widened(self.covariance(solution, final), absorption, params)
         extras = self.extras(solution, final)
         self._note_limits(solution, final)
-        self._note_absorption(absorption)
+        lost = identified.lost_terms(absorption, self.spec.names)
+        self.warnings += identified.warnings_of(lost, self.spec)
+        self._note_near_absorption(absorption)
         self._note_doubts(ssr, final.params, covariance.matrix)
         return Fit(
             estimator=type(self),
@@ -333,6 +335,7 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
             ssr=ssr,
             imputed_ratio=imputed_ratio(self.problem.mask, solution.loadings, solution.factors),
             warnings=tuple(dict.fromkeys(self.warnings)),
+            unidentified=lost,
             limits=tuple(dict.fromkeys(self.limits)),
             extras=extras,
             signs=self.signs(final),
@@ -349,19 +352,11 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         elif not final.converged:
             self.limits.append("Fitting the factors at the corrected estimate did not converge.")
 
-    def _note_absorption(self, absorption: Absorption) -> None:
-        lost = absorption.involved(ABSORBED, 1e-4)[: self.n_params]
+    def _note_near_absorption(self, absorption: Absorption) -> None:
         totals = self.problem.weighted_regressors.sum(axis=(1, 2))
         centred = absorption.around_means(totals / np.sqrt(self.problem.weights.sum()))
-        weak = centred.involved(NEARLY_ABSORBED, 0.1)[: self.n_params] & ~lost
-        if names := np.compress(lost, self.spec.names).tolist():
-            self.warnings.append(
-                f"The coefficients of {listing(names)} are not identified: the factors absorb a "
-                "combination of these terms, so the estimates are arbitrary, and their standard "
-                "errors are set far above them. For an event study use IFECT, or factors(0). "
-                f"Absorb mere controls, as in `| {self.spec.unit} + group^{self.spec.time}`."
-            )
-        if names := np.compress(weak, self.spec.names).tolist():
+        weak = centred.involved(NEARLY_ABSORBED, 0.1) & ~absorption.lost
+        if names := np.compress(weak[: self.n_params], self.spec.names).tolist():
             what = listing(names) if len(names) == 1 else f"a combination of {listing(names)}"
             self.warnings.append(
                 f"The factors all but absorb {what}: under {NEARLY_ABSORBED:.2%} of the "

@@ -55,6 +55,7 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
         extras: What only this estimator finds.
         imputed_ratio: The root mean square of λ′f on missing cells over that on observed ones.
         doubts: Notes that, unlike `warnings`, `fit` does not warn of.
+        unidentified: The terms in a combination that the factors absorb.
         limits: The loops that reached their limit, in words.
         selection: How the number of factors was chosen, in words.
         criterion: The criterion that chose it.
@@ -77,6 +78,7 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
     imputed_ratio: float = 0.0
     warnings: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    unidentified: tuple[str, ...] = ()
     limits: tuple[str, ...] = ()
     selection: str = ""
     criterion: str = ""

@@ -284,10 +284,13 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
         spec, risks = fit.spec, super().risks(fit)
         if "b1" in cls.corrections(fit) and spec.outcome_lags:
             high = HIGH_BESIDE_UNIT_EFFECTS if spec.unit_effects else HIGH_PERSISTENCE
+            remedy = 'feedback="implied"'
+            if fit.facts.weighted_by_cell:  # which the implied correction cannot take
+                remedy = f"bandwidth={2 * fit.bandwidth}"
             if spec.persistence(fit.params) >= high:
-                risks["high persistence"] = 'feedback="implied"'
+                risks["high persistence"] = remedy
             elif fit.facts.nobs <= FEW_PERIODS * fit.facts.shape[0]:
-                risks["a lagged outcome on a short panel"] = 'feedback="implied"'
+                risks["a lagged outcome on a short panel"] = remedy
         return risks
 
     @classmethod

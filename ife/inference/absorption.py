@@ -50,6 +50,11 @@ class Absorption:
         """(K, J). The directions in which the coefficients can move without changing the fit."""
         return self.directions[:, self.shares < ABSORBED]
 
+    @property
+    def lost(self) -> Array:
+        """(K,). Which regressors have a part in them."""
+        return self.involved(ABSORBED, 1e-4)
+
     def stand_in(self) -> Array:
         """Information for those directions, so that they cannot spoil the other coefficients."""
         carried = self.gram @ self.unidentified
@@ -71,7 +76,7 @@ class Absorption:
         Args:
             variance: The outcome's sum of squares, for a scale where the estimates are near zero.
         """
-        flags = self.involved(ABSORBED, 1e-4)[: len(params)]
+        flags = self.lost[: len(params)]
         if not flags.any():
             return covariance
         directions = self.unidentified[: len(params)] * flags[:, None]

@@ -67,7 +67,7 @@ def serial_correlation(fit: Linearised, known_factors: Array, positions: Array) 
     units = RowRegression(weights, np.hstack([fit.solution.factors, known_factors]))
     free = fit.problem.mask.sum(axis=1) - units.basis.shape[1]
     variances = (fit.scores * fit.residuals).sum(axis=1) / np.maximum(free, 1)
-    induced = (units.quadratic_forms(units.inverses, earlier, later) * both**2).sum(axis=1)
+    induced = (units.quadratic_forms(units.inverses, earlier, later) * both).sum(axis=1)
     by_unit = (fit.residuals[:, earlier] * fit.residuals[:, later] * both).sum(axis=1)
     by_unit += variances * induced
 

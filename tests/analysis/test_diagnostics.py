@@ -64,3 +64,13 @@ def test_changed_errors_reach_later_periods_through_observed_cells_only():
     mask, changes = np.array([[1, 1, 1, 1], [1, 0, 1, 1]]), np.array([[1.0, 0, 0, 0]] * 2)
     found = carried_forward(changes, mask, np.array([0, 0.5, 0.25]), np.array([0, 1, 2, 4]))
     assert found.tolist() == [[1, 0.5, 0.5, 0.125], [1, 0, 0.25, 0.0625]]
+
+
+def test_the_scale_of_weights_by_cell_does_not_matter():
+    data = SelectedStatic(n_units=30, n_periods=12, missing=0.2).draw()
+    weights = np.random.default_rng(0).uniform(0.5, 2, len(data))
+    first, second = (
+        model("y ~ x | unit + period", data, weights=scale * weights).fit().diagnostics()
+        for scale in (1, 1000)
+    )
+    np.testing.assert_allclose(first["p_value"], second["p_value"], rtol=1e-5)

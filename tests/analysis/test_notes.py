@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from support import fit
+from support import fit, model
 
 import ife
 from ife.analysis.notes import dynamic_formula
@@ -91,3 +91,10 @@ def test_a_single_treated_unit(third_party):
     built = real(third_party, "prop99.csv", "PacksPerCapita ~ treated | State + Year | factors(2)")
     for procedure in ("paper", "robust"):
         assert says(built.fit(procedure=procedure), "Few units identify 'treated'")
+
+
+def test_the_remedy_for_feedback_suits_weights_by_cell():
+    data = Autoregressive(0.6, 16, 0, 30, True).draw()
+    built = model("y ~ lag1 | unit + period", data, weights=1 + data["period"] % 2)
+    found = built.fit(procedure="robust")
+    assert says(found, "compare fit(bandwidth=6)") and not says(found, "implied")

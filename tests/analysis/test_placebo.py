@@ -71,3 +71,22 @@ def test_what_cannot_be_dealt_is_refused():
     ]:
         with pytest.raises(ife.IFEError, match=message):
             found.placebo(name, reps)
+
+
+def test_seeded_draws_of_a_clustered_fit_ignore_the_order_of_the_rows():
+    options = {"procedure": "robust", "cov_kwds": {"groups": "cluster"}}
+    first, second = (
+        fit("y ~ x | unit + period", rows, **options) for rows in (DATA, DATA.iloc[::-1])
+    )
+    assert_allclose(first.placebo("x", 3).draws, second.placebo("x", 3).draws, rtol=1e-6)
+    assert_allclose(first.bootstrap(3).draws, second.bootstrap(3).draws, rtol=1e-6)
+
+
+def test_regressors_that_cannot_be_dealt_alone():
+    with pytest.raises(ife.IFEError, match="both 'x' and the outcome"):
+        fit("y ~ x + L(y) + x:L(y) | unit + period", DATA).placebo("x")
+    a, b, c, d = np.random.default_rng(0).normal(size=(4, len(DATA)))
+    data = DATA.assign(z1=a, z2=b, w1=a + c, w2=b + d)
+    found = ife.IFEIV.from_formula("y ~ [w1 + w2 ~ z1 + z2] | unit + period", data).fit()
+    with pytest.raises(ife.IFEError, match="other endogenous"):
+        found.placebo("w1")

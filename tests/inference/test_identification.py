@@ -57,6 +57,32 @@ def test_group_by_period_dummies_beside_a_factor(kind, procedure, missing):
         assert abs(results.params["x"] - truth) < 3 * results.bse["x"] < 0.4 * truth
 
 
+@pytest.mark.filterwarnings("ignore::ife.IFEWarning")
+def test_what_is_derived_from_such_dummies_says_so():
+    data = event_study(0.1)
+    linear = fit(f"y ~ x + {EVENTS}", data, procedure="robust")
+    counts = ife.IFEGLM.from_formula(f"count ~ x + {EVENTS}", data, family=Poisson()).fit()
+    for derive in (
+        lambda: linear.bootstrap(2),
+        lambda: linear.placebo("x", 2),
+        linear.weak_factor_intervals,
+        linear.get_prediction,
+        counts.get_margeff,
+    ):
+        with pytest.warns(ife.IFEWarning, match="not identified, so"):
+            derive()
+
+
+def test_such_dummies_as_covariates_of_a_counterfactual():
+    data = event_study(0.1)
+    data["D"] = 1.0 * ((data["unit"] % 3 == 0) & (data["period"] > 9))
+    built = ife.IFECT.from_formula(f"y ~ x + {EVENTS}", data, treatment="D")
+    with pytest.warns(ife.IFEWarning) as caught:
+        found = built.fit(reps=20)
+    assert any("are not identified" in str(warning.message) for warning in caught)
+    assert (found.pvalues.filter(like="treated") > 0.98).all() and found.bse["x"] < 0.2
+
+
 def test_the_same_dummies_are_identified_without_a_factor_or_after_adoption_alone():
     data = event_study(0.1)
     fit(f"y ~ x + {EVENTS.replace('(1)', '(0)')}", data)
