@@ -98,7 +98,7 @@ def _moving(spec: Specification, at: int) -> list[int]:
     if mixed := [spec.columns[k].name for k in moving if spec.columns[k].feedback == "outcome"]:
         raise FormulaError(
             f"{listing(mixed)} is built from both {named.name!r} and the outcome, so it can "
-            "neither go with the regressor nor stay. Use a model without that term for the placebos."
+            "neither go with the regressor nor stay. Leave that term out for the placebos."
         )
     return moving
 
