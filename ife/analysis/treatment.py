@@ -214,7 +214,7 @@ def _joint(found: MeanGaps) -> tuple[float, float, float]:
         return np.nan, np.nan, np.nan
     found = found.take(usable)
     wald, rank = delta.wald(found.estimates, found.spread.T @ found.spread)
-    size, most_units = found.sizes.max(), found.clusters.max()
+    size, most_units = found.degrees.max() + 1, found.clusters.max()
     if size <= rank:
         return np.nan, np.nan, np.nan
     statistic = wald * (size - rank) / ((size - 1) * rank)

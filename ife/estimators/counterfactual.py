@@ -368,7 +368,7 @@ class CounterfactualEstimator(Estimator):
                 covariance,
                 _words(panel, kind),
                 (*cautions, *_few_controls(found, kind)),
-                max(int(found.sizes[0]) - 1, 1),
+                max(int(found.degrees[0]), 1),
             ),
             uncorrected=solution,
             final=solution,

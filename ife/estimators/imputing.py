@@ -34,7 +34,9 @@ REASONS = {
     Obstacle.THIN_PERIOD: "period with too few controls",
     Obstacle.UNLINKED: "no untreated cells link the unit to the period",
 }
-BY_MEAN = ("estimates", "counts", "clusters", "sizes", "spread")
+# With fewer units in a group, tests do not rely on the two groups' variances being alike.
+LEAST_FOR_WELCH = 10
+BY_MEAN = ("estimates", "counts", "clusters", "sizes", "degrees", "spread")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +70,7 @@ class MeanGaps:
         counts: The cells in each.
         clusters: The units in each, or the clusters.
         sizes: How many units or clusters each one's variance is learnt from.
+        degrees: Each one's degrees of freedom.
         spread: Its product spread′spread is the covariance.
         failed: How many draws did not converge.
     """
@@ -76,13 +79,14 @@ class MeanGaps:
     counts: Array
     clusters: Array
     sizes: Array
+    degrees: Array
     spread: Array
     failed: int = 0
     use_t: bool = True
 
     @property
     def df(self) -> Array:
-        return np.where(self.use_t, self.sizes - 1, np.inf)
+        return np.where(self.use_t, self.degrees, np.inf)
 
     @property
     def errors(self) -> Array:
@@ -103,6 +107,13 @@ class MeanGaps:
             name: np.hstack([getattr(part, name) for part in parts]) for name in BY_MEAN
         }
         return replace(parts[0], **stacks, failed=max(part.failed for part in parts))
+
+
+def _welch(first: Array, second: Array) -> Array:
+    """The degrees of freedom of the gap between two samples' means, with like variances."""
+    sizes = np.maximum([first, second], 2.0)
+    degrees = (1 / sizes).sum(axis=0) ** 2 / (1 / (sizes**2 * (sizes - 1))).sum(axis=0)
+    return np.floor(degrees + 1e-9)
 
 
 class TreatedPanel:
@@ -287,14 +298,17 @@ class TreatedPanel:
         spread = replicates.deviations(draws[:, :-1], plan.kind, truth)
         if plan.noise is None:
             # As between two samples, the smaller one bounds what is known of the variance.
-            sizes = np.minimum(clusters, means.controls(imputation, plan.clusters))
+            controls = means.controls(imputation, plan.clusters)
+            sizes = np.minimum(clusters, controls)
+            degrees = np.where(sizes < LEAST_FOR_WELCH, sizes - 1, _welch(clusters, controls))
         else:
             sizes = np.full(len(counts), len(plan.noise.donors))
+            degrees = sizes - 1
         # Resampling never varies the errors of a lone unit.
         own = np.where(sizes > 1, spread[:, : len(counts)], np.nan)
         failed = int((draws[:, -1] == 0).sum())
         found = MeanGaps(
-            means.of_fit(imputation), counts, clusters, sizes, own, failed, options.use_t
+            means.of_fit(imputation), counts, clusters, sizes, degrees, own, failed, options.use_t
         )
         return found, spread[:, len(counts) :]
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from joblib import parallel_config
 from numpy.testing import assert_allclose
+from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import REFERENCE, dummies, interacted, reference
 from treatment_support import SMALL, TWO_WAY, effect, treated_model
@@ -254,6 +255,13 @@ def test_simulated_errors_have_the_known_variance_of_one_treated_unit(cov_type):
     results = treated_model("y ~ 1 | unit + period", data).fit(cov_type=cov_type, reps=500)
     # 200 controls and 500 draws leave the standard error a relative error of 6%.
     assert_allclose(results.bse["D"], np.sqrt(contrast @ covariance @ contrast), rtol=0.15)
+
+
+def test_the_degrees_of_freedom_are_welchs():
+    data = simulate_treatment(50, 10).eval("D = unit <= 20 and period > 5")
+    results = treated_model("y ~ 1 | unit + period", data).fit(cov_type="jackknife")
+    first, second = (stats.zscore(np.arange(size), ddof=1) for size in (20, 30))
+    assert results.df_resid_inference == int(stats.ttest_ind(first, second, equal_var=False).df)
 
 
 def test_few_controls_bound_the_degrees_of_freedom():
