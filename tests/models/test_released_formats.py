@@ -18,6 +18,15 @@ EXPECTED = json.loads((SAVED / "format-1.json").read_text())
 RECORDS = EXPECTED.pop("records")
 FORMATS = range(1, storage.FORMAT + 1)
 
+# What format 2 was the first to hold, each with something that needs its own part of the file.
+DERIVED = {
+    "robust": lambda results: results.effects.loc["region^period"].iloc[:3],
+    "error correction": lambda results: results.long_run("x")["estimate"],
+    "poisson": lambda results: results.get_margeff().margeff,
+    "CCE": lambda results: results.unit_params.iloc[:3],
+    "IFECT": lambda results: results.event_study((-1, 1))["estimate"],
+}
+
 
 @cache
 def load(name):
@@ -67,6 +76,16 @@ def test_pickled_records_open():
     assert_allclose(records["partial effects"].margeff, RECORDS["partial effects"])
     assert_allclose(records.pop("model").fit().params, EXPECTED["IFE"]["params"], rtol=1e-4)
     assert all("====" in str(record) for record in records.values())
+
+
+@pytest.mark.parametrize("name", DERIVED)
+def test_later_models_and_options_open_whole(name):
+    expected = json.loads((SAVED / "format-2-models.json").read_text())[name]
+    saved = load("format-2-models")
+    for results in (saved["with"][name], saved["without"][name]):
+        assert_allclose(results.tidy(), expected["tidy"], rtol=1e-9)
+        assert f"{results.params.iloc[0]:.4f}" in str(results.summary())
+    assert_allclose(DERIVED[name](saved["with"][name]), expected["derived"], rtol=1e-5)
 
 
 def test_saved_classes_have_distinct_names():
