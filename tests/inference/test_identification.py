@@ -54,6 +54,7 @@ def test_group_by_period_dummies_beside_a_factor(kind, procedure, missing):
     assert not any("'x'" in str(warning.message) for warning in caught)
     for results in (found, found.get_robustcov_results("robust")):
         assert (results.pvalues.filter(like="treated") > 0.98).all()
+        assert (results.params - results.params_uncorrected).abs().max() < 10
         assert abs(results.params["x"] - truth) < 3 * results.bse["x"] < 0.4 * truth
 
 
