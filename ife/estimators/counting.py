@@ -70,9 +70,8 @@ class Search:
         spec, seen = self.largest.spec, []
         for ssr in misfits:
             seen.append(ssr)
-            if (spec.has_feedback or self.is_crowded(len(seen))) and self.best(seen) < len(
-                seen
-            ) - 1:
+            has_turned = self.best(seen) < len(seen) - 1
+            if has_turned and (spec.has_feedback or self.is_crowded(len(seen))):
                 break
         return self.best(seen)
 

@@ -188,9 +188,9 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         """The number of factors by `ic_observed`."""
 
     @classmethod
+    @abstractmethod
     def whitened_count(cls, search: Search, options: OptionsT) -> int:
         """The same by `ic_whitened`."""
-        return cls.observed_count(search, options)
 
     @classmethod
     @abstractmethod
@@ -265,14 +265,13 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
     def with_covariance(self, fit: Fit[Any, OptionsT, ExtrasT]) -> Fit[Any, OptionsT, ExtrasT]:
         """The same estimate under this estimator's choice of covariance."""
         absorption = self.absorption(fit.uncorrected)
-        covariance = self._widened(
-            self.covariance(fit.uncorrected, fit.final), absorption, fit.params
-        )
+        covariance = self._widened_covariance(fit.uncorrected, fit.final, absorption)
         return replace(fit, options=self.options, covariance=covariance)
 
-    def _widened(
-        self, found: CovarianceEstimate, absorption: Absorption, params: Array
+    def _widened_covariance(
+        self, uncorrected: Solution, final: Solution, absorption: Absorption
     ) -> CovarianceEstimate:
+        found, params = self.covariance(uncorrected, final), final.params[: self.n_params]
         variance = max(self.prepared.facts.within_ss, 1e-300)
         return replace(found, matrix=absorption.widened(found.matrix, params, variance))
 
@@ -311,8 +310,7 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         final = (
             self.refit(solution, solution.params + terms.sum(axis=1)) if terms.any() else solution
         )
-        params = final.params[: self.n_params]
-        covariance = self._widened(self.covariance(solution, final), absorption, params)
+        covariance = self._widened_covariance(solution, final, absorption)
         extras = self.extras(solution, final)
         self._note_limits(solution, final)
         lost = identified.lost_terms(absorption, self.spec.names)
@@ -325,7 +323,7 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
             spec=self.spec,
             facts=self.prepared.facts,
             sample=self.prepared,
-            params=params,
+            params=final.params[: self.n_params],
             covariance=covariance,
             uncorrected=solution,
             final=final,
