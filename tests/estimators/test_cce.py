@@ -90,6 +90,14 @@ def test_averages_take_incomplete_rows_and_lags_and_trends_follow_the_calendar()
     assert res.df_resid == res.nobs - 16 * 9 - 3
 
 
+def test_the_lag_of_an_average_does_not_reach_across_a_gap():
+    data = reference("balanced_long").query("period != 9")
+    res = cce(STATIC, data).fit(average_lags=1)
+    common = means(data, ["y", "x1", "x2"], (0, 1))
+    assert_allclose(res.params, with_dummies(data, data[["x1", "x2"]], common)[0])
+    assert res.nobs == 16 * 37
+
+
 @pytest.mark.filterwarnings("ignore:2 of 16 units")
 def test_dummies_are_averaged_where_the_category_is_known():
     data = reference("balanced_long")
