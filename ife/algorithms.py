@@ -8,14 +8,14 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ife.errors import DataError, OptionError, warn
-from ife.estimators.options import read_threshold
+from ife.estimators.shared.options import read_threshold
 from ife.inputs.arguments import read_seed, whole_number
 from ife.models.linear import IFE
-from ife.solvers import completion, nuclear, threshold
-from ife.solvers.completion import MAX_STEPS, TOLERANCE, Completion
-from ife.solvers.components import normalise
+from ife.solvers.grids.components import normalise
+from ife.solvers.least_squares.starts import nuclear_start
+from ife.solvers.paper import completion, nuclear, threshold
+from ife.solvers.paper.completion import MAX_STEPS, TOLERANCE, Completion
 from ife.solvers.problem import Array, Problem
-from ife.solvers.starts import nuclear_start
 
 __all__ = [
     "complete_em",

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from ife.errors import warn
-from ife.estimators.fit import AnyFit
+from ife.estimators.shared.fit import AnyFit
 from ife.inference.delta import wald
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 from ife.analysis.frames import coefficient_frame
 from ife.analysis.notes import doubts, remarks
 from ife.errors import OptionError
-from ife.estimators.factor import FactorFit
-from ife.estimators.fit import AnyFit
+from ife.estimators.shared.factor import FactorFit
+from ife.estimators.shared.fit import AnyFit
 from ife.inference.bias import TERMS
 from ife.panel.period_terms import PeriodTerm
 from ife.report import summary as summaries

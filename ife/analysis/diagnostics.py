@@ -10,15 +10,15 @@ from scipy import stats
 
 from ife import runtime
 from ife.errors import DataError, IFEError, listing
-from ife.estimators.linear import LinearEstimator, LinearFit, LinearOptions
+from ife.estimators.least_squares.linear import LinearEstimator, LinearFit, LinearOptions
 from ife.inference import diagnostics as tests
 from ife.inference.bias import pairs_apart
 from ife.inference.dynamics import lag_polynomial
 from ife.inference.linearised import Linearised
 from ife.inputs.arguments import MOST_REPEATS, read_seed, whole_number
 from ife.inputs.prepared import Prepared
+from ife.solvers.grids.projection import project
 from ife.solvers.problem import Array, Problem
-from ife.solvers.projection import project
 
 POOLED_DRAWS = 30
 # The bootstrap makes the data of several draws together, up to this many cells.

@@ -9,11 +9,11 @@ import pandas as pd
 from ife.analysis.frames import delta_frame
 from ife.analysis.hypotheses import find_name
 from ife.errors import FormulaError, listing, warn
-from ife.estimators.fit import AnyFit
+from ife.estimators.shared.fit import AnyFit
 from ife.inference import dynamics
 from ife.inference.delta import numerical_jacobian
 from ife.inference.dynamics import Lag
-from ife.inputs import mixes
+from ife.inputs import lag_algebra
 from ife.inputs.arguments import whole_number
 from ife.inputs.specification import Column, Specification, as_lags
 from ife.solvers.problem import Array
@@ -36,15 +36,15 @@ class Cause(NamedTuple):
 
 def _as_written(spec: Specification, column: Column) -> Cause | None:
     """The column's own variable, such as `diff(x)`, where the model holds `x` in no other form."""
-    variable = mixes.lagged(column.mix, -column.order, 1 / column.scale)
-    sources = mixes.sources(variable)
+    variable = lag_algebra.lagged(column.mix, -column.order, 1 / column.scale)
+    sources = lag_algebra.sources(variable)
     if spec.outcome_source in sources:
         return None
     if list(variable.values()) == [1] and "L(" in column.source:
         return None  # log(L(x)) is a lag of log(x), and L(x):post one of x:post
     held = {}
     for at, share in spec.holding(sources).items():
-        lags = mixes.in_terms_of(share, variable, column.source)
+        lags = lag_algebra.in_terms_of(share, variable, column.source)
         is_sibling = spec.regressors[at].source == column.source or variable == {(sources[0], 0): 1}
         if not lags or not (is_sibling or all(order >= 0 for _, order in lags)):
             return None
@@ -53,13 +53,15 @@ def _as_written(spec: Specification, column: Column) -> Cause | None:
 
 
 def _plain_variables(spec: Specification) -> list[str]:
-    held = (source for column in spec.regressors for source in mixes.sources(column.mix))
+    held = (source for column in spec.regressors for source in lag_algebra.sources(column.mix))
     return [source for source in dict.fromkeys(held) if source != spec.outcome_source]
 
 
 def _causes(spec: Specification) -> list[Cause]:
     """One for each variable among the regressors."""
-    first = {s: column for column in reversed(spec.regressors) for s in mixes.sources(column.mix)}
+    first = {
+        s: column for column in reversed(spec.regressors) for s in lag_algebra.sources(column.mix)
+    }
     causes = [
         _as_written(spec, first[source]) or Cause(source, spec.lags_of(source))
         for source in _plain_variables(spec)
@@ -84,7 +86,7 @@ def find_cause(spec: Specification, name: str) -> Cause:
     if at >= 2 * len(columns):
         return Cause(source := plain[at - 2 * len(columns)], spec.lags_of(source))
     column = columns[at % len(columns)]
-    sources = mixes.sources(column.mix)
+    sources = lag_algebra.sources(column.mix)
     if spec.outcome_source in sources:
         example = f", such as {plain[0]!r}" if plain else ""
         raise FormulaError(
@@ -111,7 +113,7 @@ def warn_if_entangled(spec: Specification, cause: Cause) -> None:
         and reads <= set(column.reads)
     ]
     for column in members:  # such as I(x + x**2)
-        held = mixes.sources(column.mix)
+        held = lag_algebra.sources(column.mix)
         if cause.name in held and len(held) > max(len(column.reads), 1):
             others += [source for source in held if source not in (cause.name, spec.outcome_source)]
     if others:

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 from ife.errors import OptionError
-from ife.estimators.fit import AnyFit
+from ife.estimators.shared.fit import AnyFit
 from ife.inference.delta import standard_errors
 from ife.solvers.problem import Array
 

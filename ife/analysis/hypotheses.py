@@ -10,7 +10,7 @@ from patsy import DesignInfo, PatsyError
 from statsmodels.stats.contrast import ContrastResults
 
 from ife.errors import FormulaError, suggest, warn
-from ife.estimators.fit import AnyFit
+from ife.estimators.shared.fit import AnyFit
 from ife.inference import delta
 from ife.inputs.specification import Specification
 

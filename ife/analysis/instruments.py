@@ -11,7 +11,7 @@ from ife import runtime
 from ife.analysis.frames import check_alpha
 from ife.analysis.hypotheses import find_name
 from ife.errors import OptionError, listing, warn
-from ife.estimators.iv import IVEstimator, IVFit
+from ife.estimators.least_squares.iv import IVEstimator, IVFit
 from ife.inference.instruments import accepted_intervals
 from ife.solvers.problem import Array
 

@@ -12,13 +12,13 @@ from statsmodels.regression.linear_model import PredictionResults
 from ife import runtime
 from ife.analysis.prediction import Predictor, fitted_index
 from ife.errors import DataError, OptionError, warn
-from ife.estimators.fit import AnyFit
-from ife.estimators.identified import caution
+from ife.estimators.shared.fit import AnyFit
+from ife.estimators.shared.unidentified import caution
 from ife.inference.cell_variances import CellVariances
 from ife.inputs.specification import Recipe
 from ife.panel.period_terms import PeriodTerm
 from ife.panel.table import Table
-from ife.solvers.families import Family
+from ife.solvers.likelihoods.families import Family
 from ife.solvers.problem import Array
 
 # The side of the largest matrix that is decomposed.

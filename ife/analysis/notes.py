@@ -6,9 +6,9 @@ import numpy as np
 
 from ife.analysis.effects import NO_LONG_RUN, is_explosive
 from ife.errors import listing
-from ife.estimators.fit import AnyFit
+from ife.estimators.shared.fit import AnyFit
 from ife.formula.syntax import alias_names, readable, split
-from ife.solvers.newton import STILL_GROWING
+from ife.solvers.least_squares.newton import STILL_GROWING
 
 # Imputed cells this much larger than observed ones are suspect: where they still grow as τ falls,
 # and where τ was not followed down.

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ife.analysis.frames import bounds, inference_frame
-from ife.analysis.moves import FormulaData, find_moves
+from ife.analysis.regressor_shifts import FormulaData, find_moves
 from ife.errors import IFEError, OptionError, warn
-from ife.estimators import covariances
 from ife.estimators.glm import GLMEstimator, GLMFit
-from ife.estimators.identified import caution
+from ife.estimators.shared import covariances
+from ife.estimators.shared.unidentified import caution
 from ife.inference.nonlinear import partial_effects
 from ife.panel.sample import Sample
 from ife.report.layout import Displayed, Layout, from_frame

@@ -13,10 +13,10 @@ from ife.analysis.hypotheses import find_name
 from ife.analysis.resampling import attempt, count_failures
 from ife.analysis.selection import fit_with_chosen_factors
 from ife.errors import DataError, FormulaError, listing
-from ife.estimators.covariances import unit_clusters
-from ife.estimators.factor import FactorEstimator, FactorFit
-from ife.estimators.identified import caution
-from ife.estimators.options import FactorOptions
+from ife.estimators.shared.covariances import unit_clusters
+from ife.estimators.shared.factor import FactorEstimator, FactorFit
+from ife.estimators.shared.options import FactorOptions
+from ife.estimators.shared.unidentified import caution
 from ife.inputs.arguments import MOST_REPEATS, read_seed, whole_number
 from ife.inputs.prepared import Prepared
 from ife.inputs.specification import Specification

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError, FormulaError, OptionError, listing, warn
-from ife.estimators.fit import AnyFit
-from ife.estimators.structure import Structure
+from ife.estimators.shared.fit import AnyFit
+from ife.estimators.shared.structure import Structure
 from ife.formula import design as designs
 from ife.formula.evaluate import Evaluator, LagRows
 from ife.formula.terms import current_variables, display, lag_call, tree, variables

@@ -13,10 +13,10 @@ from ife import runtime
 from ife.analysis import effects
 from ife.analysis.frames import bounds, inference_frame
 from ife.errors import DataError, IFEError, listing, warn
-from ife.estimators.covariances import groupings_in, groups_of, unit_clusters
-from ife.estimators.factor import FactorEstimator, FactorFit
-from ife.estimators.identified import caution
-from ife.estimators.options import FactorOptions
+from ife.estimators.shared.covariances import groupings_in, groups_of, unit_clusters
+from ife.estimators.shared.factor import FactorEstimator, FactorFit
+from ife.estimators.shared.options import FactorOptions
+from ife.estimators.shared.unidentified import caution
 from ife.inputs.arguments import MOST_REPEATS, read_seed, whole_number
 from ife.inputs.prepared import Prepared
 from ife.inputs.specification import Specification

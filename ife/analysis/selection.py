@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import IFEError
-from ife.estimators.counting import Search
-from ife.estimators.factor import FactorEstimator, FactorFit
-from ife.estimators.fit import Tick, no_tick
-from ife.estimators.options import FactorOptions
+from ife.estimators.counting.search import Search
+from ife.estimators.shared.factor import FactorEstimator, FactorFit
+from ife.estimators.shared.fit import Tick, no_tick
+from ife.estimators.shared.options import FactorOptions
 from ife.inference import factor_counts
 from ife.inputs.prepared import Prepared
 from ife.report import plots
 from ife.report.layout import Displayed, Layout, from_frame
-from ife.solvers.components import eigenvalues
+from ife.solvers.grids.components import eigenvalues
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,9 +12,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ife import runtime
 from ife.analysis import effects
 from ife.errors import OptionError, warn
-from ife.estimators.covariances import read_covariance
-from ife.estimators.factor import FactorFit
-from ife.estimators.options import read_start
+from ife.estimators.shared.covariances import read_covariance
+from ife.estimators.shared.factor import FactorFit
+from ife.estimators.shared.options import read_start
 from ife.inference.delta import standard_errors
 from ife.inputs.arguments import MOST_REPEATS, flag, read_seed, whole_number, whole_numbers
 from ife.inputs.specification import Specification

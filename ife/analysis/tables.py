@@ -8,7 +8,7 @@ import pandas as pd
 
 from ife.analysis.frames import coefficient_frame, inference_frame
 from ife.errors import OptionError
-from ife.estimators.fit import AnyFit
+from ife.estimators.shared.fit import AnyFit
 from ife.report.comparison import TableColumn
 from ife.report.layout import number
 

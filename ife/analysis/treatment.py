@@ -13,9 +13,14 @@ from ife import runtime
 from ife.analysis import prediction
 from ife.analysis.frames import check_alpha, inference_frame
 from ife.errors import DataError, OptionError, listing, suggest, warn
-from ife.estimators import counterfactual, tuning
-from ife.estimators.counterfactual import FEW, CounterfactualFit, reopen
-from ife.estimators.imputing import MeanGaps, TreatedPanel, TreatmentCovType, codes_of
+from ife.estimators.counterfactual import estimator, tuning
+from ife.estimators.counterfactual.estimator import FEW, CounterfactualFit, reopen
+from ife.estimators.counterfactual.treated_panel import (
+    MeanGaps,
+    TreatedPanel,
+    TreatmentCovType,
+    codes_of,
+)
 from ife.inference import delta, replicates
 from ife.inference.replicates import Plan
 from ife.inputs.arguments import one_of, whole_number, whole_numbers
@@ -25,9 +30,9 @@ from ife.panel.calendar import factorize
 from ife.panel.table import Table
 from ife.report.sensitivity import Sensitivity
 from ife.report.treatment import STATUSES, WithheldTest
-from ife.solvers.imputation import Imputation, Rule
+from ife.solvers.counterfactual.predictable_cells import Needs
+from ife.solvers.counterfactual.untreated_fit import Imputation, Rule
 from ife.solvers.problem import Array
-from ife.solvers.support import Needs
 
 # Liu, Wang and Xu's margins of equivalence: for a mean, in residual standard deviations; and for
 # the joint test, as its noncentrality per unit.
@@ -48,7 +53,7 @@ def _frame(found: MeanGaps, index: pd.Index, alpha: float) -> pd.DataFrame:
 
 
 def _warned(found: MeanGaps) -> MeanGaps:
-    for message in counterfactual.failed_draws(found):
+    for message in estimator.failed_draws(found):
         warn(message, ConvergenceWarning)
     return found
 
@@ -189,12 +194,12 @@ def att_by(
         kind = fit.options.covariance.kind
         if cov_type is not None:
             asked = one_of("cov_type", cov_type, TreatmentCovType)
-            kind, cautions = counterfactual.choose_inference(panel, asked)
+            kind, cautions = estimator.choose_inference(panel, asked)
             for message in cautions:
                 warn(message)
         elif len(pairs) == len(labels) and kind in ("bootstrap", "jackknife"):
-            simulated = counterfactual.for_few(panel)
-            kind = kind if counterfactual.cannot_simulate(panel, simulated) else simulated
+            simulated = estimator.for_few(panel)
+            kind = kind if estimator.cannot_simulate(panel, simulated) else simulated
         found = panel.averages(imputation, panel.plan(imputation, kind), [codes])[0]
     frame = _frame(_warned(found), labels, alpha)
     frame.attrs["cov_type"] = kind
@@ -304,7 +309,7 @@ def by_factors(fit: CounterfactualFit, values: Iterable[int] | None) -> Sensitiv
             fits[count] = own = fit.estimator.fit(common.with_factors(count), options)
             doubts = [*own.limits, *own.warnings, *own.covariance.warnings]
             doubts = [text for text in doubts if text not in fit.covariance.warnings]
-            doubts = [text for text in doubts if counterfactual.LOST not in text]
+            doubts = [text for text in doubts if estimator.LOST not in text]
             notes += [f"n_factors = {count}: {message}" for message in doubts]
             for message in own.limits:
                 warn(f"n_factors = {count}: {message}", ConvergenceWarning)

@@ -10,13 +10,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ife import runtime
 from ife.analysis.frames import check_alpha
 from ife.errors import DataError, FormulaError, listing, warn
-from ife.estimators.covariances import groupings_in
-from ife.estimators.identified import caution
-from ife.estimators.linear import LinearEstimator, LinearFit, LinearOptions
+from ife.estimators.least_squares.linear import LinearEstimator, LinearFit, LinearOptions
+from ife.estimators.shared.covariances import groupings_in
+from ife.estimators.shared.unidentified import caution
 from ife.inference import covariance as sandwiches
 from ife.inference.weak_factors import Debiased, debias
 from ife.report.noted import NotedFrame
-from ife.solvers.grams import RowRegression
+from ife.solvers.grids.grams import RowRegression
 from ife.solvers.problem import Array
 
 KERNEL_SUMS = {"HAC": sandwiches.hac, "hac-groupsum": sandwiches.driscoll_kraay}

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError, OptionError, listing
-from ife.estimators.covariances import (
+from ife.estimators.shared.covariances import (
     FEW_CLUSTERS,
     SPELLINGS,
     CovarianceEstimate,
     refuse_long_bandwidth,
 )
-from ife.estimators.fit import Description, Estimator, Fit, Tick, no_tick
-from ife.estimators.options import Covariance, Options, is_auto
-from ife.estimators.structure import Structure
+from ife.estimators.shared.fit import Description, Estimator, Fit, Tick, no_tick
+from ife.estimators.shared.options import Covariance, Options, is_auto
+from ife.estimators.shared.structure import Structure
 from ife.inference import cce, dynamics
 from ife.inference.bias import TERMS
 from ife.inference.cce import UnitRegressions

@@ -9,21 +9,21 @@ import numpy as np
 from scipy import special
 
 from ife.errors import OptionError, listing
-from ife.estimators.counting import Search
-from ife.estimators.covariances import CovarianceEstimate
-from ife.estimators.factor import FactorEstimator, read_shared
-from ife.estimators.fit import Description, Fit, Tick, no_tick
-from ife.estimators.options import FactorOptions
-from ife.estimators.structure import Structure, build_structure
+from ife.estimators.counting.search import Search
+from ife.estimators.shared.covariances import CovarianceEstimate
+from ife.estimators.shared.factor import FactorEstimator, read_shared
+from ife.estimators.shared.fit import Description, Fit, Tick, no_tick
+from ife.estimators.shared.options import FactorOptions
+from ife.estimators.shared.structure import Structure, build_structure
 from ife.inference import residual_counts
 from ife.inference.covariance import Sandwich
 from ife.inference.linearised import invert
 from ife.inference.nonlinear import LinearisedIndex
 from ife.inputs.prepared import Prepared
 from ife.panel.table import Table
-from ife.solvers import likelihood
-from ife.solvers.families import Family
-from ife.solvers.likelihood import IndexSolution, Likelihood
+from ife.solvers.likelihoods import likelihood
+from ife.solvers.likelihoods.families import Family
+from ife.solvers.likelihoods.likelihood import IndexSolution, Likelihood
 from ife.solvers.problem import Array, Solution, inner
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ife.inference import likelihood_bias
 from ife.inference.linearised import Linearised, invert
-from ife.solvers.grams import RowRegression
+from ife.solvers.grids.grams import RowRegression
 from ife.solvers.problem import Array, Problem
 
 TERMS = ("b1", "b2", "b3", "serial")

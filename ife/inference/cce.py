@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ife.solvers.grams import apply_each
+from ife.solvers.grids.grams import apply_each
 from ife.solvers.problem import Array
 
 # The common columns have a spread of about one. A direction under this size is rounding error.

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ife.inference.covariance import Sandwich
-from ife.solvers.grams import RowRegression, apply_each, inverse_roots
+from ife.solvers.grids.grams import RowRegression, apply_each, inverse_roots
 from ife.solvers.problem import Array, combine
 
 # A cluster that alone identifies something cannot be left out. At least this share stays.

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from ife.inference.bias import pairs_apart
 from ife.inference.implied import LEAST_SLOPE
-from ife.solvers.grams import RowRegression
+from ife.solvers.grids.grams import RowRegression
 from ife.solvers.problem import Array, inner
 
 

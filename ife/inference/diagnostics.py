@@ -10,7 +10,7 @@ from ife.errors import DataError
 from ife.inference.bias import pairs_apart
 from ife.inference.delta import wald
 from ife.inference.linearised import Linearised, invert
-from ife.solvers.grams import RowRegression
+from ife.solvers.grids.grams import RowRegression
 from ife.solvers.problem import Array, inner
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from ife.solvers.components import eigenvalues, principal_components
+from ife.solvers.grids.components import eigenvalues, principal_components
 from ife.solvers.problem import Array
 
 SHUFFLES = 199

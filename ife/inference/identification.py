@@ -4,8 +4,8 @@ import numpy as np
 
 from ife.inference.absorption import Absorption
 from ife.inference.linearised import Linearised
-from ife.solvers.components import principal_components, weakest_over_noise
-from ife.solvers.grams import RowRegression
+from ife.solvers.grids.components import principal_components, weakest_over_noise
+from ife.solvers.grids.grams import RowRegression
 from ife.solvers.problem import Array, Problem, combine, inner
 
 SWEEPS = 8

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from ife.inference.dynamics import Lag, estimated, lag_polynomial, responses
 from ife.inference.linearised import invert
-from ife.solvers.grams import RowRegression
+from ife.solvers.grids.grams import RowRegression
 from ife.solvers.problem import Array
 
 # The correction is flat in β where there is no root, and the variance would be infinite. The

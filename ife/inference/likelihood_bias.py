@@ -6,9 +6,9 @@ split as x = x^λf + λ_i′a_t + f_t′c_i by the ω-weighted projection.
 
 import numpy as np
 
-from ife.solvers.grams import RowRegression, grams
+from ife.solvers.grids.grams import RowRegression, grams
+from ife.solvers.grids.projection import Projection
 from ife.solvers.problem import Array
-from ife.solvers.projection import Projection
 
 
 def coefficient_covariances(side: RowRegression, variances: Array) -> Array:

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from ife.inference.absorption import Absorption, is_plainly_identified
-from ife.solvers.grams import RowRegression
+from ife.solvers.grids.grams import RowRegression
+from ife.solvers.grids.projection import Projection, project
 from ife.solvers.problem import Array, Problem, Solution, inner
-from ife.solvers.projection import Projection, project
 
 
 class Linearised:

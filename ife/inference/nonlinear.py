@@ -14,10 +14,10 @@ from ife.inference import likelihood_bias
 from ife.inference.absorption import Absorption
 from ife.inference.bias import TERMS, past_errors
 from ife.inference.linearised import invert
-from ife.solvers.grams import RowRegression
-from ife.solvers.likelihood import IndexSolution, Likelihood
+from ife.solvers.grids.grams import RowRegression
+from ife.solvers.grids.projection import Projection, project
+from ife.solvers.likelihoods.likelihood import IndexSolution, Likelihood
 from ife.solvers.problem import Array, inner
-from ife.solvers.projection import Projection, project
 
 
 class LinearisedIndex:

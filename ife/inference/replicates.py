@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ife.solvers.imputation import Imputation, Refits
+from ife.solvers.counterfactual.untreated_fit import Imputation, Refits
 from ife.solvers.problem import Array
 
 # Draws are fitted together in batches of about this many cells.

@@ -6,11 +6,11 @@ import numpy as np
 
 from ife.inference.factor_counts import observed_criterion
 from ife.inference.linearised import Linearised
-from ife.solvers import newton
-from ife.solvers.components import principal_components
-from ife.solvers.likelihood import Likelihood
+from ife.solvers.grids.components import principal_components
+from ife.solvers.grids.projection import project
+from ife.solvers.least_squares import newton
+from ife.solvers.likelihoods.likelihood import Likelihood
 from ife.solvers.problem import Array, Problem
-from ife.solvers.projection import project
 
 # The share of the observed criterion's penalty that is charged beside the degrees of freedom.
 # It is below the linear models', since counts and binary outcomes show their factors more faintly.

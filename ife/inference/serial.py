@@ -13,10 +13,10 @@ from scipy import optimize
 
 from ife.inference.bias import pairs_apart
 from ife.inference.linearised import Linearised
-from ife.solvers.components import orthogonal_to
-from ife.solvers.grams import RowRegression
+from ife.solvers.grids.components import orthogonal_to
+from ife.solvers.grids.grams import RowRegression
+from ife.solvers.grids.products import row_blocks
 from ife.solvers.problem import Array
-from ife.solvers.weights import row_blocks
 
 # Beside unit effects, the upper limit stands for a random walk.
 RHO_LIMITS = (-0.95, 0.999)

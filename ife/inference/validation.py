@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ife.solvers import batch as batches
-from ife.solvers.batch import Batch
-from ife.solvers.components import eigenvalues, principal_components
-from ife.solvers.imputation import Imputation, Rule, Split, complete
+from ife.solvers.counterfactual import batched_draws as batches
+from ife.solvers.counterfactual.batched_draws import Batch
+from ife.solvers.counterfactual.predictable_cells import Needs
+from ife.solvers.counterfactual.untreated_fit import Imputation, Rule, Split, complete
+from ife.solvers.grids.components import eigenvalues, principal_components
 from ife.solvers.problem import Array
-from ife.solvers.support import Needs
 
 FOLDS = 20
 SHARE_OF_UNITS = 0.1

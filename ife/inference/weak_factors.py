@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
-from ife.solvers import newton
-from ife.solvers.components import eigenvalues, principal_components
+from ife.solvers.grids.components import eigenvalues, principal_components
+from ife.solvers.grids.projection import project
+from ife.solvers.least_squares import newton
 from ife.solvers.problem import Array, Control, Problem, Solution, combine, inner
-from ife.solvers.projection import project
 
 # The search for weights stops when the constraints would remove under this share of their norm, or
 # after this many steps. They are imposed exactly afterwards, so stopping early costs only length.

@@ -11,8 +11,8 @@ from ife.formula.design import Design
 from ife.formula.evaluate import Evaluator
 from ife.formula.syntax import quoted
 from ife.formula.terms import display, lag_call, split_lag, tree
-from ife.inputs import mixes
-from ife.inputs.mixes import Mix, as_mix, as_parts
+from ife.inputs import lag_algebra
+from ife.inputs.lag_algebra import Mix, as_mix, as_parts
 from ife.inputs.reduction import Reducer, reduce_columns
 from ife.inputs.specification import Column, Role
 from ife.panel.differences import find_accumulators, find_differences, is_continuous
@@ -22,18 +22,18 @@ from ife.panel.sample import Sample
 
 def _on_one_variable(left: Mix, right: list[Mix]) -> tuple[Mix, list[Mix]]:
     """Both sides, with an outcome such as `diff(y) - diff(x)` as lags of one variable, `y - x`."""
-    names = mixes.sources(left)
+    names = lag_algebra.sources(left)
     if len(names) == 1:
         return left, right
-    factor = mixes.common_factor([mixes.only(left, [name]) for name in names], "")
+    factor = lag_algebra.common_factor([lag_algebra.only(left, [name]) for name in names], "")
     core: Mix = {}
     for name in names:
-        divisor = mixes.substituted(factor, "", {(name, 0): 1.0})
-        core |= mixes.in_terms_of(mixes.only(left, [name]), divisor, name) or {}
-    label = f"I({mixes.spelt(core)})"
+        divisor = lag_algebra.substituted(factor, "", {(name, 0): 1.0})
+        core |= lag_algebra.in_terms_of(lag_algebra.only(left, [name]), divisor, name) or {}
+    label = f"I({lag_algebra.spelt(core)})"
 
     def restated(mix: Mix) -> Mix:
-        lags = mixes.in_terms_of(mixes.only(mix, names), core, label)
+        lags = lag_algebra.in_terms_of(lag_algebra.only(mix, names), core, label)
         return lags | {key: mix[key] for key in mix if key[0] not in names} if lags else mix
 
     return restated(left), [restated(mix) for mix in right]
@@ -47,7 +47,7 @@ def describe(
     reducer = Reducer(evaluate)
     written, behind = reducer.mix(tree(outcome)), reducer.columns_in(tree(outcome))
     left, right = _on_one_variable(written, reduce_columns(reducer, design, written))
-    level, leading = mixes.sources(left)[0], max(written, key=lambda key: written[key] > 0)
+    level, leading = lag_algebra.sources(left)[0], max(written, key=lambda key: written[key] > 0)
     # Past values of these variables carry past errors.
     carriers = [("outcome", behind)] + [
         ("endogenous", reducer.columns_in(*map(tree, term.factors)))
@@ -74,7 +74,7 @@ def describe(
         feedback = next((kind for kind, carrier in carriers if carrier and carrier <= past), "")
         if any(key[0] == level or (key[0] == leading[0] and key[1] > leading[1]) for key in mix):
             feedback = "outcome"
-            others = [reducer.reads[other] for other in mixes.sources(mix) if other != level]
+            others = [reducer.reads[other] for other in lag_algebra.sources(mix) if other != level]
             if any(behind <= reads for reads in others):  # as in I(L(y) + L(y)**2)
                 mix = {(name, 0): 1.0}
         reads = tuple(sorted(reducer.columns_in(*trees)))
@@ -85,24 +85,26 @@ def describe(
 
 def _related(columns: list[Column], one: Mix, other: Mix) -> list[Column]:
     """The columns, with one variable fewer because the two mixes are equal in the data."""
-    relation = mixes.total([one, mixes.lagged(other, 0, -1)])
+    relation = lag_algebra.total([one, lag_algebra.lagged(other, 0, -1)])
     level = columns[0].left[0][0]
-    for source in sorted(mixes.sources(relation), key=lambda name: name == level):
-        value = mixes.solved(relation, source)
-        if value and (source != level or len(mixes.sources(value)) == 1):
+    for source in sorted(lag_algebra.sources(relation), key=lambda name: name == level):
+        value = lag_algebra.solved(relation, source)
+        if value and (source != level or len(lag_algebra.sources(value)) == 1):
             return _rewritten(columns, source, value)
     return columns
 
 
 def _rewritten(columns: list[Column], source: str, value: Mix) -> list[Column]:
-    left = mixes.substituted(as_mix(columns[0].left), source, value)
-    right = [mixes.substituted(column.mix, source, value) for column in columns]
+    left = lag_algebra.substituted(as_mix(columns[0].left), source, value)
+    right = [lag_algebra.substituted(column.mix, source, value) for column in columns]
     return [
         replace(
             column,
             parts=as_parts(mix),
             left=as_parts(left),
-            feedback="outcome" if mixes.only(mix, mixes.sources(left)) else column.feedback,
+            feedback="outcome"
+            if lag_algebra.only(mix, lag_algebra.sources(left))
+            else column.feedback,
         )
         for column, mix in zip(columns, right, strict=True)
     ]
@@ -119,9 +121,10 @@ def _with_differences(columns: list[Column], rows: list[int], sample: Sample) ->
     unknown = [at for at in variables if not at or len(mix_of(at)) == 1]
     for variable, level, order, span, scale in find_differences(sample, unknown, variables):
         ends = [
-            mixes.lagged(mix_of(level), *end) for end in ((order, scale), (order + span, -scale))
+            lag_algebra.lagged(mix_of(level), *end)
+            for end in ((order, scale), (order + span, -scale))
         ]
-        change = mixes.total(ends)
+        change = lag_algebra.total(ends)
         is_ahead = any(own < 0 for _, own in change)
         if is_ahead and not is_continuous(sample.values[variable]):
             continue  # a dummy for the period before an event is no reason to move the event
@@ -138,12 +141,12 @@ def _with_accumulators(columns: list[Column], rows: list[int], sample: Sample) -
     others = [at + 1 for at in sorted({*rows, *(at for at, c in enumerate(columns) if c.feedback)})]
     for variable, weights in find_accumulators(sample, unseen, others):
         every, own = [as_mix(columns[0].left), *(c.mix for c in columns)], columns[variable - 1]
-        terms = [mixes.lagged(every[at], 0, weight) for at, weight in weights.items()]
-        relation = mixes.total([*terms, mixes.lagged(own.mix, -1, -1)])
-        source, *more = mixes.sources(own.mix)
-        if own.feedback or more or not mixes.only(relation, [source]):
+        terms = [lag_algebra.lagged(every[at], 0, weight) for at, weight in weights.items()]
+        relation = lag_algebra.total([*terms, lag_algebra.lagged(own.mix, -1, -1)])
+        source, *more = lag_algebra.sources(own.mix)
+        if own.feedback or more or not lag_algebra.only(relation, [source]):
             continue
-        if value := mixes.solved(relation, source):
+        if value := lag_algebra.solved(relation, source):
             columns = _rewritten(columns, source, value)
         else:
             columns = [replace(c, feedback="outcome") if c is own else c for c in columns]
@@ -190,7 +193,7 @@ def with_lags_by_hand(
             columns[open_ones[variable - 1]] = replace(later, feedback="outcome")
         elif later.source not in (earlier.source, outcome):
             columns = _merged(columns, later, earlier, order, scale)
-            columns = _related(columns, later.mix, mixes.lagged(earlier.mix, order, scale))
+            columns = _related(columns, later.mix, lag_algebra.lagged(earlier.mix, order, scale))
     return _with_accumulators(_with_differences(columns, open_ones, whole), open_ones, whole)
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError
-from ife.inputs.known import SlopeBasis, added_parameters, known_loadings
+from ife.inputs.effect_columns import SlopeBasis, added_parameters, known_loadings
 from ife.inputs.specification import Specification
 from ife.panel.calendar import Calendar
 from ife.panel.sample import Sample
-from ife.solvers.grams import inverse_roots
+from ife.solvers.grids.grams import inverse_roots
+from ife.solvers.grids.projection import Projection, project
+from ife.solvers.grids.ranks import row_ranks
 from ife.solvers.problem import Array, Problem, inner
-from ife.solvers.projection import Projection, project
-from ife.solvers.ranks import row_ranks
 
 # A variable is absorbed when the effects leave under this share of its variation.
 ABSORBED = 1e-13

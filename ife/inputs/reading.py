@@ -16,7 +16,7 @@ from ife.formula.syntax import Parts
 from ife.formula.terms import Term, display, read_outcome, read_terms, tree, variables
 from ife.inputs import columns as descriptions
 from ife.inputs.additive import AdditivePart, check_effects, named_dimensions
-from ife.inputs.known import refuse_idle_slopes
+from ife.inputs.effect_columns import refuse_idle_slopes
 from ife.inputs.references import without_references
 from ife.inputs.rows import (
     complete_rows,

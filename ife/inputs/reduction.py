@@ -13,8 +13,8 @@ from ife.formula.design import Design
 from ife.formula.evaluate import Evaluator
 from ife.formula.syntax import quoted
 from ife.formula.terms import display, lag_call, split_lag, tree, variables
-from ife.inputs import mixes
-from ife.inputs.mixes import Mix
+from ife.inputs import lag_algebra
+from ife.inputs.lag_algebra import Mix
 
 CONSTANT = ("", 0)
 
@@ -120,24 +120,24 @@ class Reducer:
             return self._affine(inner) | {CONSTANT: math.pi}  # any constant but zero will do
         if isinstance(node, ast.Call) and lag_call(node):
             now = self._affine(node.args[0])
-            before = mixes.lagged(now, ast.literal_eval(node.args[1]))
+            before = lag_algebra.lagged(now, ast.literal_eval(node.args[1]))
             before = {key if key[0] else CONSTANT: weight for key, weight in before.items()}
             if lag_call(node) == "L":
                 return before
-            return mixes.total([now, mixes.lagged(before, 0, -1)])
+            return lag_algebra.total([now, lag_algebra.lagged(before, 0, -1)])
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
             sign = -1 if isinstance(node.op, ast.USub) else 1
-            return mixes.lagged(self._affine(node.operand), 0, sign)
+            return lag_algebra.lagged(self._affine(node.operand), 0, sign)
         if isinstance(node, ast.BinOp):
             left, right = self._affine(node.left), self._affine(node.right)
             a, b = (side.get(CONSTANT) if len(side) == 1 else None for side in (left, right))
             if isinstance(node.op, ast.Add | ast.Sub):
                 sign = -1 if isinstance(node.op, ast.Sub) else 1
-                return mixes.total([left, mixes.lagged(right, 0, sign)])
+                return lag_algebra.total([left, lag_algebra.lagged(right, 0, sign)])
             if isinstance(node.op, ast.Mult) and a:
-                return mixes.lagged(right, 0, a)
+                return lag_algebra.lagged(right, 0, a)
             if isinstance(node.op, ast.Mult | ast.Div) and b:
-                return mixes.lagged(left, 0, b if isinstance(node.op, ast.Mult) else 1 / b)
+                return lag_algebra.lagged(left, 0, b if isinstance(node.op, ast.Mult) else 1 / b)
             if isinstance(node.op, ast.Pow) and a and b and a > 0:
                 return {CONSTANT: float(np.power(a, b))}
         return self.variable(node)
@@ -173,7 +173,7 @@ class Reducer:
         for code, level in zip(codes, match.groups(), strict=True) if match else ():
             for node in [tree(code)] if level else self._multiplied(tree(code)):
                 mix = {} if level else self._affine(node)
-                if CONSTANT in mix or len(mixes.sources(mix)) != 1:
+                if CONSTANT in mix or len(lag_algebra.sources(mix)) != 1:
                     mix = self.variable(node, level)
                 written = display(split_lag(ast.unparse(node))[0], self.evaluate.aliases)
                 found.append(Piece(mix, written + level, level))
@@ -182,7 +182,7 @@ class Reducer:
 
 def _product(pieces: list[Piece], moving: str, order: list[str]) -> Mix:
     """The lags of `moving` times the other factors, which are taken to stay as they are."""
-    by_variable = {mixes.sources(piece.mix)[0]: piece for piece in pieces}
+    by_variable = {lag_algebra.sources(piece.mix)[0]: piece for piece in pieces}
     names, scale = {moving: moving}, 1.0
     for variable, piece in by_variable.items():
         if variable != moving:
@@ -197,7 +197,7 @@ def _moving(products: list[list[Piece]]) -> str:
     """The variable whose lags a set of products spreads over: `x` in `L(x,0:1):post`."""
     seen: dict[str, list[Piece]] = {}
     for piece in (piece for pieces in products for piece in pieces):
-        seen.setdefault(mixes.sources(piece.mix)[0], []).append(piece)
+        seen.setdefault(lag_algebra.sources(piece.mix)[0], []).append(piece)
 
     def claim(variable: str) -> tuple[int, bool, bool]:
         shapes = {frozenset(order for _, order in piece.mix) for piece in seen[variable]}
@@ -220,12 +220,14 @@ def reduce_columns(reducer: Reducer, design: Design, outcome: Mix) -> list[Mix]:
         if pieces and not others:
             mix = pieces[0].mix if pieces[0].level else reducer.mix(tree(code))
         found.append(mix)
-        variables = frozenset(mixes.sources(piece.mix)[0] for piece in pieces)
-        if 1 < len(pieces) == len(variables) and not mixes.only(mix, mixes.sources(outcome)):
+        variables = frozenset(lag_algebra.sources(piece.mix)[0] for piece in pieces)
+        if 1 < len(pieces) == len(variables) and not lag_algebra.only(
+            mix, lag_algebra.sources(outcome)
+        ):
             groups.setdefault(variables, {})[at] = pieces
     for products in groups.values():
         moving = _moving(list(products.values()))
-        order = [mixes.sources(piece.mix)[0] for piece in next(iter(products.values()))]
+        order = [lag_algebra.sources(piece.mix)[0] for piece in next(iter(products.values()))]
         for at, pieces in products.items():
             found[at] = _product(pieces, moving, order)
     return found

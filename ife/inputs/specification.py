@@ -7,8 +7,8 @@ from typing import Any, Literal
 from ife.errors import listing
 from ife.formula.terms import Term
 from ife.inference.dynamics import Lag, lag_polynomial
-from ife.inputs import mixes
-from ife.inputs.mixes import Mix, Parts
+from ife.inputs import lag_algebra
+from ife.inputs.lag_algebra import Mix, Parts
 from ife.solvers.problem import Array
 
 Role = Literal["exogenous", "endogenous", "instrument"]
@@ -40,7 +40,7 @@ class Column:
 
     @property
     def mix(self) -> Mix:
-        return mixes.as_mix(self.parts or ((self.source, self.order, self.scale),))
+        return lag_algebra.as_mix(self.parts or ((self.source, self.order, self.scale),))
 
 
 def as_lags(held: Mapping[int, Mix]) -> list[Lag]:
@@ -97,16 +97,16 @@ class Specification:
     @property
     def _left(self) -> Mix:
         parts = self.columns[0].left if self.columns else ()
-        return mixes.as_mix(parts or ((self.outcome, 0, 1.0),))
+        return lag_algebra.as_mix(parts or ((self.outcome, 0, 1.0),))
 
     @property
     def outcome_source(self) -> str:
         """The variable of which the outcome is a mix: `y` for `diff(y)`."""
-        return mixes.sources(self._left)[0]
+        return lag_algebra.sources(self._left)[0]
 
     def holding(self, sources: Collection[str]) -> dict[int, Mix]:
         """What each regressor holds of these variables, by position, where it holds any."""
-        shares = (mixes.only(column.mix, sources) for column in self.regressors)
+        shares = (lag_algebra.only(column.mix, sources) for column in self.regressors)
         return {at: share for at, share in enumerate(shares) if share}
 
     @property
@@ -129,19 +129,19 @@ class Specification:
         if not (held := self.holding([source])):
             return self.outcome, []
         now = min(order for _, order in left)
-        factor = mixes.common_factor([left, *held.values()], source)
+        factor = lag_algebra.common_factor([left, *held.values()], source)
         for variable in (
-            mixes.lagged(factor, now, left[source, now]),
+            lag_algebra.lagged(factor, now, left[source, now]),
             {(source, now): left[source, now]},
         ):
             own, *others = (
-                mixes.in_terms_of(mix, variable, "") or {} for mix in [left, *held.values()]
+                lag_algebra.in_terms_of(mix, variable, "") or {} for mix in [left, *held.values()]
             )
             if own and all(others):
                 break
         lags = as_lags(dict(zip(held, others, strict=True)))
         lags += [Lag(None, order, -weight) for (_, order), weight in own.items() if order]
-        return self.outcome if len(own) == 1 else mixes.spelt(variable), lags
+        return self.outcome if len(own) == 1 else lag_algebra.spelt(variable), lags
 
     @property
     def response(self) -> str:

@@ -13,8 +13,8 @@ from ife import runtime
 from ife.analysis import selection
 from ife.analysis.selection import FactorSelection
 from ife.errors import DataError, FormulaError, IFEError, warn
-from ife.estimators.factor import FactorEstimator
-from ife.estimators.fit import NO_DATA, AnyFit, Estimator, Fit, Tick
+from ife.estimators.shared.factor import FactorEstimator
+from ife.estimators.shared.fit import NO_DATA, AnyFit, Estimator, Fit, Tick
 from ife.formula.syntax import Parts, parse
 from ife.inputs import arrays
 from ife.inputs.arguments import Missing, one_of, refuse_unknown, whole_number

@@ -13,7 +13,7 @@ from ife.analysis import criteria, describe, effects, hypotheses
 from ife.analysis.frames import bounds, coefficient_frame
 from ife.analysis.notes import doubts
 from ife.errors import OptionError
-from ife.estimators.fit import AnyFit
+from ife.estimators.shared.fit import AnyFit
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Source
 from ife.inputs.specification import Recipe

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import pandas as pd
 
 from ife.analysis import describe, prediction, treatment
-from ife.estimators.counterfactual import CounterfactualEstimator, CounterfactualFit
-from ife.estimators.imputing import MeanGaps, TreatmentCovType, TreatmentMethod
+from ife.estimators.counterfactual.estimator import CounterfactualEstimator, CounterfactualFit
+from ife.estimators.counterfactual.treated_panel import MeanGaps, TreatmentCovType, TreatmentMethod
 from ife.formula.syntax import Parts, parse
 from ife.inputs import arrays
 from ife.inputs import treatment as treatments

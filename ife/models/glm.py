@@ -11,12 +11,12 @@ from statsmodels.genmod.generalized_linear_model import PredictionResultsMean
 from statsmodels.regression.linear_model import PredictionResults
 
 from ife.analysis import intervals
-from ife.analysis.moves import FormulaData
 from ife.analysis.partial_effects import PartialEffects, average_partial_effects
+from ife.analysis.regressor_shifts import FormulaData
 from ife.analysis.variables import entangled_terms
 from ife.errors import DataError, OptionError
 from ife.estimators.glm import GLMEstimator, GLMFit, log_likelihood
-from ife.estimators.options import CovType, Procedure, default
+from ife.estimators.shared.options import CovType, Procedure, default
 from ife.formula.syntax import Parts
 from ife.formula.terms import tree, variables
 from ife.inputs.arguments import Missing, one_of, refuse_unknown
@@ -28,7 +28,7 @@ from ife.models.common_results import WithLikelihood
 from ife.models.results import PanelResults
 from ife.panel.sample import Sample
 from ife.panel.table import Table
-from ife.solvers.families import Family, Name
+from ife.solvers.likelihoods.families import Family, Name
 from ife.solvers.problem import Array
 
 FAMILIES = {

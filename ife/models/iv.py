@@ -7,9 +7,9 @@ import pandas as pd
 
 from ife.analysis import instruments as instrumented
 from ife.errors import DataError, listing
-from ife.estimators.iv import IVEstimator, IVFit, Weighting
-from ife.estimators.least_squares import Additive, Serial, Xi
-from ife.estimators.options import CovType, Procedure, default
+from ife.estimators.least_squares.base import Additive, Serial, Xi
+from ife.estimators.least_squares.iv import IVEstimator, IVFit, Weighting
+from ife.estimators.shared.options import CovType, Procedure, default
 from ife.inputs.arguments import Missing
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ife.analysis import diagnostics
 from ife.analysis.weak_factors import weak_factor_intervals
-from ife.estimators.least_squares import Additive, Serial, Xi, log_likelihood, rsquared
-from ife.estimators.linear import (
+from ife.estimators.least_squares.base import Additive, Serial, Xi, log_likelihood, rsquared
+from ife.estimators.least_squares.linear import (
     Completion,
     Curvature,
     Feedback,
@@ -16,7 +16,7 @@ from ife.estimators.linear import (
     LinearFit,
     Method,
 )
-from ife.estimators.options import CovType, Procedure, default
+from ife.estimators.shared.options import CovType, Procedure, default
 from ife.inputs.arguments import Missing
 from ife.inputs.reading import Request
 from ife.models.base import FactorModel

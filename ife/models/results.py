@@ -11,7 +11,7 @@ from ife.analysis import describe, effects, intervals, prediction, resampling, s
 from ife.analysis.placebo import Placebo, placebo
 from ife.analysis.resampling import Bootstrap, Jackknife
 from ife.errors import DataError
-from ife.estimators.factor import FactorFit
+from ife.estimators.shared.factor import FactorFit
 from ife.inputs import arrays
 from ife.inputs.reading import callers_variables
 from ife.inputs.specification import Recipe

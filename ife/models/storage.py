@@ -19,7 +19,7 @@ import pandas as pd
 
 from ife._version import __version__
 from ife.errors import IFEError
-from ife.estimators.fit import AnyFit
+from ife.estimators.shared.fit import AnyFit
 from ife.models import migrations
 from ife.models.migrations import TAG
 from ife.models.zones import has_zone, portable
@@ -36,7 +36,7 @@ PLAIN = (str, bytes, int, float, np.generic, np.ndarray, range, datetime.date, d
 def own_classes() -> Iterator[type]:
     for folder in FOLDERS:
         package = importlib.import_module(f"ife.{folder}")
-        for _, name, _ in pkgutil.iter_modules(package.__path__, f"ife.{folder}."):
+        for _, name, _ in pkgutil.walk_packages(package.__path__, f"ife.{folder}."):
             for key, item in vars(importlib.import_module(name)).items():
                 if isinstance(item, type) and item.__module__ == name and key[0] != "_":
                     yield item

@@ -6,7 +6,7 @@ from typing import Any
 from ife.analysis.hypotheses import find_name
 from ife.analysis.tables import STAT_LABELS, footnotes, from_fit, from_quoted
 from ife.errors import OptionError, suggest
-from ife.estimators.fit import AnyFit
+from ife.estimators.shared.fit import AnyFit
 from ife.inputs.arguments import whole_number
 from ife.models.common_results import Results
 from ife.models.wrapper import PanelResultsWrapper

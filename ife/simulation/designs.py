@@ -13,7 +13,7 @@ from ife.models.base import PanelModel
 from ife.models.glm import IFEGLM
 from ife.models.iv import IFEIV
 from ife.models.linear import IFE
-from ife.solvers.families import Family
+from ife.solvers.likelihoods.families import Family
 
 Seed = int | np.random.Generator
 LONGEST_BURN_IN = 1000

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ife.solvers.weights import Array, SharedRows, row_blocks, shared_rows
+from ife.solvers.grids.products import Array, SharedRows, row_blocks, shared_rows
 
 
 @dataclass(frozen=True)

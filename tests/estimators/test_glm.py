@@ -18,7 +18,7 @@ from support import (
 )
 
 import ife
-from ife.estimators.counting import Search
+from ife.estimators.counting.search import Search
 from ife.estimators.glm import GLMEstimator
 from ife.simulation import Nonlinear
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ife.solvers import batch, support
-from ife.solvers.imputation import Imputation, Rule, Split
+from ife.solvers.counterfactual import batched_draws, predictable_cells
+from ife.solvers.counterfactual.predictable_cells import Needs, Obstacle
+from ife.solvers.counterfactual.untreated_fit import Imputation, Rule, Split
 from ife.solvers.problem import Problem
-from ife.solvers.support import Needs, Obstacle
 
 N, T = 36, 12
 ONES = np.ones((T, 1)), np.ones((N, 1))
@@ -47,7 +47,7 @@ def imputed(problem, training, rule):
 def test_a_draw_is_a_fit_to_the_resampled_panel(rule, known, weighted, route, monkeypatch):
     problem, training = panel(KNOWN[known], weighted)
     if route == "general":
-        monkeypatch.setattr(batch, "ROUND", 0)
+        monkeypatch.setattr(batched_draws, "ROUND", 0)
     else:
         monkeypatch.delattr(Imputation, "resumed")
     draws = np.random.default_rng(1).integers(N, size=(2, N))
@@ -81,5 +81,5 @@ def test_a_draw_that_loses_a_periods_controls_does_not_impute_it():
 def test_a_region_without_controls_is_not_imputed():
     problem, training = panel(KNOWN["trends and regions"])
     training[::2, -1] = False
-    found = support.obstacles(problem, training, np.ones(N, bool), Needs(1))
+    found = predictable_cells.obstacles(problem, training, np.ones(N, bool), Needs(1))
     assert (found[::2, -1] == Obstacle.THIN_PERIOD).all() and np.count_nonzero(found) == N // 2

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ife.solvers import dense
-from ife.solvers.descent import NewtonSystem, stepping_system
-from ife.solvers.grams import RowRegression
+from ife.solvers.grids.grams import RowRegression
+from ife.solvers.grids.projection import project
+from ife.solvers.least_squares import dense
+from ife.solvers.least_squares.descent import NewtonSystem, stepping_system
 from ife.solvers.problem import inner
-from ife.solvers.projection import project
 
 N, T = 30, 11
 

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from support import dummies
 
-from ife.solvers import rotations
-from ife.solvers.grams import RowRegression
-from ife.solvers.reduced import Coupling
+from ife.solvers.grids import rotations
+from ife.solvers.grids.grams import RowRegression
+from ife.solvers.grids.reduced import Coupling
 
 
 def crossed(count):

@@ -18,7 +18,7 @@ from ife.solvers import (
     starts,
     weights,
 )
-from ife.solvers.grams import RowRegression
+from ife.solvers.grids.grams import RowRegression
 
 
 def spy(monkeypatch, module, name):

@@ -10,10 +10,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import STATIC, assert_same_fit, differences, fit, reference, small_problem
 
 import ife
-from ife.solvers import bfgs, newton, profile, starts
-from ife.solvers.descent import NewtonSystem
+from ife.solvers.least_squares import newton, starts
+from ife.solvers.least_squares.descent import NewtonSystem
+from ife.solvers.least_squares.surface import Surface
+from ife.solvers.paper import bfgs, profile
 from ife.solvers.problem import Control
-from ife.solvers.surface import Surface
 
 
 @pytest.mark.parametrize("joint", [False, True])

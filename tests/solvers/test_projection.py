@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import interacted, residuals, small_problem
 
-from ife.solvers.projection import project
+from ife.solvers.grids.projection import project
 
 
 @pytest.mark.parametrize("method", ["map", "direct", "auto"])

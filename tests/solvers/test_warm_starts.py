@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from support import differences, small_problem
 
 from ife.inference.linearised import Linearised
-from ife.solvers import descent, newton
+from ife.solvers.grids.projection import project
+from ife.solvers.least_squares import descent, newton
+from ife.solvers.least_squares.surface import Surface
 from ife.solvers.problem import Control, Solution
-from ife.solvers.projection import project
-from ife.solvers.surface import Surface
 
 
 def panel(shape=(60, 25), missing=0.2, joint=True, weighted=False):
@@ -101,5 +101,5 @@ def test_profile_hessian_with_joint_effects(monkeypatch, typical_products, shift
     found = differences(lambda b: differences(half_objective, b, 1e-3), solution.params, 1e-3)
     monkeypatch.setattr(descent, "TYPICAL_PRODUCTS", typical_products)
     if not typical_products:
-        monkeypatch.setattr("ife.solvers.reduced.LARGEST_DENSE", 0)
+        monkeypatch.setattr("ife.solvers.grids.reduced.LARGEST_DENSE", 0)
     assert_allclose(newton.profile_hessian(problem, solution), found, atol=1e-6 * found.max())

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ife.analysis.selection import count_factors
-from ife.estimators.linear import LinearEstimator, LinearOptions
+from ife.estimators.least_squares.linear import LinearEstimator, LinearOptions
 from ife.simulation.cell import Cell
 from ife.simulation.designs import (
     Autoregressive,

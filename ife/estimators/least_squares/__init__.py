@@ -1,0 +1,1 @@
+"""`IFE` and `IFEIV`."""

@@ -1,0 +1,263 @@
+"""Reading `cov_type` and `cov_kwds`, and the small-sample factors of each covariance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from ife.errors import DataError, OptionError, listing
+from ife.estimators.shared.options import Covariance, CovType
+from ife.inference import clusters
+from ife.inference import covariance as sandwiches
+from ife.inference.bias import default_bandwidth
+from ife.inference.covariance import Sandwich
+from ife.inputs.arguments import flag, one_of, refuse_unknown, whole_number
+from ife.inputs.prepared import Prepared
+from ife.panel.calendar import factorize
+from ife.panel.sample import Sample
+from ife.panel.table import Table
+from ife.solvers.problem import Array
+
+KEYWORDS = {
+    "cluster": ("groups", "leverage"),
+    "HAC": ("maxlags", "kernel"),
+    "hac-groupsum": ("maxlags", "kernel"),
+}
+SPELLINGS = {
+    "HC1": "robust",
+    "heteroskedastic": "robust",
+    "unadjusted": "nonrobust",
+    "clustered": "cluster",
+    "driscoll-kraay": "hac-groupsum",
+}
+FEW_CLUSTERS = 20
+# With the adjustment for leverage, tests held their size down to this many clusters.
+FEW_ADJUSTED_CLUSTERS = 6
+# A coefficient rests on few clusters if it has under this many in effect, and under this share.
+FEW_EFFECTIVE, SMALL_SHARE = 8, 1 / 3
+
+
+@dataclass(frozen=True)
+class CovarianceEstimate:
+    """A covariance matrix, with its description and any warnings.
+
+    Attributes:
+        df: The degrees of freedom of t and F tests, where they are not the residuals'.
+        doubts: What the summary should say of it, without a warning.
+        allows_serial: Whether it allows for correlation within units.
+    """
+
+    matrix: Array
+    words: str
+    warnings: tuple[str, ...] = ()
+    df: int | None = None
+    doubts: tuple[str, ...] = ()
+    allows_serial: bool = False
+
+
+def _as_groupings(groups: Any) -> list[Any]:
+    if isinstance(groups, pd.DataFrame):
+        return [column for _, column in groups.items()]
+    if isinstance(groups, np.ndarray) and groups.ndim == 2:
+        return list(groups.T)
+    return list(groups) if isinstance(groups, list | tuple) and len(groups) <= 3 else [groups]
+
+
+def _group_codes(values: Any, prepared: Prepared, table: Table) -> np.ndarray:
+    """A code for each row of the user's frame; −1 where there is none."""
+    spec, sample = prepared.spec, prepared.sample
+    codes = np.full(table.n_rows, -1)
+    if isinstance(values, str) and values in (spec.unit, spec.time):
+        codes[sample.rows] = sample.units if values == spec.unit else sample.periods
+        return codes
+    # A Series as long as the data goes through `resolve`, which knows one from another frame.
+    is_shorter = isinstance(values, pd.Series) and len(values) < table.n_rows
+    if is_shorter and values.index.equals(table.frame.index[sample.rows]):
+        codes[sample.rows] = factorize(values)[0]
+    elif not isinstance(values, str | pd.Series) and np.shape(values) == (sample.size,):
+        codes[sample.rows] = factorize(pd.Series(values))[0]
+    else:
+        codes = factorize(table.resolve(values, "groups"))[0]
+    if (unknown := codes[sample.rows] < 0).any():
+        raise DataError(
+            f"{unknown.sum():,} rows of the sample have no cluster, such as row "
+            f"{table.label(sample.rows[unknown.argmax()])}. Fill it in, or use subset=."
+        )
+    return codes
+
+
+def read_kind(cov_type: Any) -> str:
+    kind = one_of("cov_type", cov_type, [*get_args(CovType), *SPELLINGS])
+    return SPELLINGS.get(kind, kind)
+
+
+def read_covariance(
+    cov_type: Any, keywords: Any, prepared: Prepared, table: Table, leverage: bool = False
+) -> Covariance:
+    """`leverage` is the default for clusters."""
+    kind, keywords = read_kind(cov_type), {} if keywords is None else keywords
+    if not isinstance(keywords, Mapping):
+        raise OptionError('cov_kwds must be a dictionary, such as {"groups": "region"}.')
+    refuse_unknown(keywords, KEYWORDS.get(kind, ()), f"cov_type={kind!r}")
+    sample = prepared.sample
+    if kind in ("HAC", "hac-groupsum"):
+        rule = default_bandwidth(sample.size, sample.shape[0])
+        if kind == "hac-groupsum":  # Newey and West's rule, on the one series of sums
+            rule = int(4 * (sample.shape[1] / 100) ** (2 / 9))
+        max_lags = whole_number("maxlags", keywords.get("maxlags", rule))
+        refuse_long_bandwidth("maxlags", max_lags, prepared)
+        kernel = one_of("kernel", keywords.get("kernel", "bartlett"), ("bartlett", "uniform"))
+        return Covariance(kind, max_lags=max_lags, kernel=kernel)
+    if kind != "cluster":
+        return Covariance(kind)
+    groupings = _as_groupings(keywords.get("groups", prepared.spec.unit))
+    if not 1 <= len(groupings) <= 2:
+        raise OptionError('Cluster on one or two variables, as in {"groups": ["firm", "year"]}.')
+    groups: dict[str, np.ndarray] = {}
+    for at, values in enumerate(groupings, 1):
+        name = values if isinstance(values, str) else getattr(values, "name", None)
+        name = f"groups {at}" if name is None or name in groups else str(name)
+        groups[name] = _group_codes(values, prepared, table)
+    return Covariance(kind, groups, leverage=flag("leverage", keywords.get("leverage", leverage)))
+
+
+def refuse_long_bandwidth(option: str, bandwidth: int, prepared: Prepared) -> None:
+    if not bandwidth:
+        return
+    positions = prepared.sample.calendar.require(f"{option}={bandwidth}")
+    span = int(positions[-1] - positions[0]) + 1
+    if bandwidth > span:
+        raise OptionError(
+            f"{option}={bandwidth} is beyond the {span} periods of {prepared.spec.time!r}. "
+            f"Choose a value from 0 to {span - 1}; small ones are usual."
+        )
+
+
+def groups_of(members: Array, groups: Array) -> Array | None:
+    """The group of each unit or period, where each lies within one."""
+    group_of = np.empty(members.max() + 1, dtype=groups.dtype)
+    group_of[members] = groups
+    return group_of if (group_of[members] == groups).all() else None
+
+
+def groupings_in(sample: Sample, choice: Covariance) -> dict[str, Array]:
+    """Each clustering's codes on the sample's rows."""
+    return {name: pd.factorize(codes[sample.rows])[0] for name, codes in choice.groups.items()}
+
+
+def unit_clusters(sample: Sample, choice: Covariance) -> Array | None:
+    """Each unit's cluster in the coarsest clustering that holds whole units, if there is one."""
+    found = (groups_of(sample.units, groups) for groups in groupings_in(sample, choice).values())
+    coarsest = min((groups for groups in found if groups is not None), key=np.max, default=None)
+    # Numbered by unit, so that seeded draws do not depend on the order of the rows.
+    return None if coarsest is None else pd.factorize(coarsest)[0]
+
+
+def _clustered(
+    sandwich: Sandwich, groupings: list[Array], leverage: bool, prepared: Prepared
+) -> Array:
+    spec, sample = prepared.spec, prepared.sample
+    if leverage:
+        parts = [
+            clusters.leave_one_out(sandwich, sample.cells, groups, groups_of(sample.units, groups))
+            for groups in groupings
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        both = sandwiches.intersection(*groupings)
+        return sum(parts) - sandwiches.clustered(sandwich, sample.cells, [both])
+    # Parameters that belong to a single cluster cost its sum no degrees of freedom.
+    df, fewest = prepared.df_resid, min(int(groups.max()) + 1 for groups in groupings)
+    for members, effects in (
+        (sample.units, spec.n_unit_effects),
+        (sample.periods, spec.period_effects),
+    ):
+        if any(groups_of(members, groups) is not None for groups in groupings):
+            df += (int(members.max()) + 1) * (prepared.n_factors + effects)
+    df += prepared.added_within(groupings)
+    factor = fewest / (fewest - 1) * (sample.size - 1) / df
+    return factor * sandwiches.clustered(sandwich, sample.cells, groupings)
+
+
+def _with_clusters(
+    sandwich: Sandwich, choice: Covariance, prepared: Prepared
+) -> CovarianceEstimate:
+    groupings = groupings_in(prepared.sample, choice)
+    sizes = {name: int(groups.max()) + 1 for name, groups in groupings.items()}
+    name, fewest = min(sizes.items(), key=lambda item: item[1])
+    if fewest < 2:
+        raise DataError(f"{name!r} has a single cluster in the sample. Cluster on something finer.")
+    words = " and ".join(f"{name} ({size:,})" for name, size in sizes.items())
+    is_few = fewest < (FEW_ADJUSTED_CLUSTERS if choice.leverage else FEW_CLUSTERS)
+    remedy = "Cluster on something finer" if choice.leverage else 'Use procedure="robust"'
+    few = f"With only {fewest} clusters, the standard errors are unreliable. {remedy}."
+    return CovarianceEstimate(
+        _clustered(sandwich, list(groupings.values()), choice.leverage, prepared),
+        f"clustered by {words}" + ", CR3" * choice.leverage,
+        (few,) * is_few,
+        df=fewest - 1,
+        allows_serial=unit_clusters(prepared.sample, choice) is not None,
+    )
+
+
+def _as_chosen(sandwich: Sandwich, choice: Covariance, prepared: Prepared) -> CovarianceEstimate:
+    sample = prepared.sample
+    factor = 1.0 if choice.kind == "HC0" else sample.size / prepared.df_resid
+    if choice.kind == "nonrobust":
+        return CovarianceEstimate(sandwich.around(sandwich.classical), choice.kind)
+    if choice.kind in ("robust", "HC0"):
+        return CovarianceEstimate(factor * sandwiches.robust(sandwich), choice.kind)
+    if choice.kind == "cluster":
+        return _with_clusters(sandwich, choice, prepared)
+    is_pooled = choice.kind == "hac-groupsum"
+    summed = sandwiches.driscoll_kraay if is_pooled else sandwiches.hac
+    n_periods = sample.shape[1]
+    few = (
+        f"With only {n_periods} periods, Driscoll–Kraay standard errors are unreliable. Cluster "
+        "by unit, and let factors take the dependence across units."
+    )
+    return CovarianceEstimate(
+        factor * summed(sandwich, sample.calendar.positions, choice.max_lags, choice.kernel),
+        f"{'Driscoll–Kraay' if is_pooled else 'HAC'} ({choice.kernel}, {choice.max_lags} lags)",
+        (few,) * (is_pooled and n_periods < FEW_CLUSTERS),
+        df=n_periods - 1 if is_pooled else None,
+        allows_serial=choice.max_lags > 0,
+    )
+
+
+def compute(sandwich: Sandwich, choice: Covariance, prepared: Prepared) -> CovarianceEstimate:
+    found, sample = _as_chosen(sandwich, choice, prepared), prepared.sample
+    may_be_indefinite = len(choice.groups) == 2 or choice.kernel == "uniform"
+    if not may_be_indefinite or sandwiches.is_semidefinite(found.matrix):
+        return found
+    # The coefficients that rest on the fewest clusters are the likely cause, so they go last.
+    groupings = list(groupings_in(sample, choice).values()) or [sample.units]
+    support = [clusters.effective_clusters(sandwich, sample.cells, g) for g in groupings]
+    one_way = [_clustered(sandwich, [g], choice.leverage, prepared).diagonal() for g in groupings]
+    order = np.argsort(-np.min(support, axis=0), kind="stable")
+    message = (
+        f"The covariance, {found.words}, had negative eigenvalues. Positive variances were kept, "
+        "others replaced by one-way ones, and impossible covariances shrunk. Prefer clustering by "
+        "unit alone."
+    )
+    matrix = sandwiches.mended(found.matrix, np.max(one_way, axis=0), order)
+    return replace(found, matrix=matrix, warnings=(*found.warnings, message))
+
+
+def thin_support(sandwich: Sandwich, choice: Covariance, prepared: Prepared) -> tuple[str, ...]:
+    """A doubt where few units, or few clusters of them, identify a coefficient."""
+    sample, of_unit = prepared.sample, unit_clusters(prepared.sample, choice)
+    groups = np.arange(sample.shape[0]) if of_unit is None else of_unit
+    counts = clusters.effective_clusters(sandwich, None, groups)
+    thin = counts < min(FEW_EFFECTIVE, SMALL_SHARE * (groups.max() + 1))
+    if not thin.any():
+        return ()
+    names = np.compress(thin, prepared.spec.names).tolist()
+    what = "units" if groups.max() + 1 == sample.shape[0] else "clusters"
+    return (
+        f"Few {what} identify {listing(names)} (in effect {counts[thin].min():.1f} of "
+        f"{groups.max() + 1:,}), so the standard error can be far too small. Use placebo() for a "
+        "p-value, or IFECT for a treatment.",
+    )

@@ -1,0 +1,1 @@
+"""Fitting the untreated cells to predict the treated ones."""

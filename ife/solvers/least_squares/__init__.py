@@ -1,0 +1,1 @@
+"""The default solver for least squares with factors, and minimum distance on top of it."""

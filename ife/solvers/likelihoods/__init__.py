@@ -1,0 +1,1 @@
+"""Logit, probit and Poisson with a factor structure in the index."""

@@ -1,0 +1,1 @@
+"""The paper's own algorithms, as it states them."""
