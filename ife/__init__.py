@@ -1,6 +1,9 @@
 """Panel regression with interactive fixed effects."""
 
-from ife import algorithms, datasets, simulation
+import importlib
+from typing import Any
+
+from ife import algorithms, datasets
 from ife._version import __version__
 from ife.errors import IFEError, IFEWarning
 from ife.models.cce import CCE
@@ -24,3 +27,10 @@ __all__ = [
     "simulation",
     "table",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The simulation studies load statsmodels.api, so they wait until they are used."""
+    if name == "simulation":
+        return importlib.import_module("ife.simulation")
+    raise AttributeError(f"module 'ife' has no attribute {name!r}")

@@ -107,7 +107,7 @@ class RegularizedFit:
 
 
 def _problem_of(model: IFE) -> Problem:
-    if not isinstance(model, IFE) or model.prepared.problem.weighted:
+    if not isinstance(model, IFE) or model.prepared.facts.weighted_by_cell:
         raise OptionError("Pass an IFE model, without weights that vary within units.")
     return model.prepared.problem
 
@@ -143,7 +143,7 @@ def nuclear_norm_regularized(
     params, component, converged = nuclear.regularised(problem, penalty, start)
     if not converged:
         warn("The regularised estimate stopped at its step limit.", ConvergenceWarning)
-    component = component / model.prepared.row_scales[:, None]
+    component = problem.unscaled(component)
     return RegularizedFit(
         pd.Series(params, model.prepared.spec.names, dtype=float),
         pd.DataFrame(component, sample.unit_labels, sample.calendar.labels),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ife.analysis.frames import coefficient_frame
-from ife.analysis.notes import doubts, remarks
+from ife.analysis.notes import all_notes, remarks
 from ife.errors import OptionError
 from ife.estimators.shared.factor import FactorFit
 from ife.estimators.shared.fit import AnyFit
@@ -41,7 +41,8 @@ def effects_frame(fit: AnyFit) -> pd.DataFrame:
         labels = facts.calendar.labels
         pieces[spec.time] = pd.DataFrame(structure.period_effects, labels, ["effect"])
     if spec.mean or not pieces:
-        pieces["mean"] = pd.DataFrame({"effect": [structure.mean]}, ["mean"]).head(int(spec.mean))
+        mean = pd.DataFrame({"effect": [structure.mean]}, ["mean"])
+        pieces["mean"] = mean if spec.mean else mean.head(0)
     labelled = {name: piece.set_axis(piece.index.astype(object)) for name, piece in pieces.items()}
     return pd.concat(labelled, names=["dimension", "label"])
 
@@ -87,7 +88,7 @@ def summary(
         "Time": spec.time,
         "Time step": facts.calendar.step,
         **own.settings,
-        "Converged": "no" if fit.limits else "yes",
+        "Converged": "yes" if fit.converged else "no",
     }
     sizes = {
         "Observations (n)": f"{facts.nobs}",
@@ -100,7 +101,7 @@ def summary(
     names = ["Coef.", "Std.Err."] if with_frames else ["coef", "std err"]
     law = "t" if fit.options.use_t else "z"
     frame.columns = [*names, law, f"P>|{law}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    notes = remarks(fit) + doubts(fit)
+    notes = remarks(fit) + [note.text for note in all_notes(fit)]
     return summaries.build(title or own.title, settings, sizes, frame, notes, with_frames)
 
 
@@ -116,10 +117,7 @@ def for_maketables(fit: AnyFit) -> SimpleNamespace:
         "n_factors": fit.n_factors,
         "bandwidth": fit.bandwidth,
     }
-    fixed = [
-        *[spec.unit] * spec.unit_effects,
-        *(spec.period_terms or [spec.time] * spec.period_effects),
-    ]
+    fixed = [spec.unit, *spec.effect_terms[1:]] if spec.unit_effects else spec.effect_terms
     return SimpleNamespace(
         __maketables_coef_table__=frame.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1),
         __maketables_stat__=statistics.get,

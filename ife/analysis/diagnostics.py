@@ -65,7 +65,7 @@ def _least_biased(prepared: Prepared) -> Linearised:
     """The fit whose residuals are tested: any bias left in β would show as serial correlation."""
     spec = prepared.spec
     implied = spec.outcome_lags and not (
-        prepared.problem.weighted or prepared.sample.calendar.doubt
+        prepared.facts.weighted_by_cell or prepared.sample.calendar.doubt
     )
     options = LinearOptions(
         additive="joint", xi="local", feedback="implied" if implied else "kernel"
@@ -108,7 +108,9 @@ def _contrasts_under_null(prepared: Prepared, reps: int, rng: np.random.Generato
     estimator, at_once, found = _joint(prepared), max(CELLS_AT_ONCE // problem.data.size, 1), []
     for done in range(0, reps, at_once):
         is_flipped = rng.random((min(at_once, reps - done), *problem.mask.shape)) < 0.5
-        for change in _changes(prepared, -2 * null.residuals * is_flipped, polynomial):
+        for change in _changes(
+            prepared, np.where(is_flipped, -2 * null.residuals, 0.0), polynomial
+        ):
             found.append(_contrast(estimator, problem.with_data(problem.data + change))[0])
     return found
 

@@ -99,10 +99,9 @@ def _warn_if_correlated(fit: AnyFit) -> None:
 
 def _index_variances(fit: AnyFit, rows: Rows) -> Array:
     prepared, spec = fit.prepared, fit.spec
-    sample, problem = prepared.sample, prepared.problem
-    factors = np.hstack([fit.structure.factors, problem.known_factors])
-    known = problem.known_loadings / prepared.row_scales[:, None]
-    loadings = np.hstack([fit.structure.loadings, known])
+    sample, known = prepared.sample, prepared.known_columns()
+    factors = np.hstack([fit.structure.factors, known[0]])
+    loadings = np.hstack([fit.structure.loadings, known[1]])
     size = min(len(factors) * loadings.shape[1], len(loadings) * factors.shape[1])
     if size > MOST_SHARED:
         raise DataError(

@@ -7,12 +7,13 @@ import numpy as np
 from ife.analysis.effects import NO_LONG_RUN, is_explosive
 from ife.errors import listing
 from ife.estimators.shared.fit import AnyFit
+from ife.estimators.shared.note import Note
 from ife.formula.syntax import alias_names, readable, split
 from ife.solvers.least_squares.newton import STILL_GROWING
 
 # Imputed cells this much larger than observed ones are suspect: where they still grow as τ falls,
 # and where τ was not followed down.
-LARGE_IMPUTED = 1.5, 3.0
+LARGE_AND_GROWING, LARGE_IMPUTED = 1.5, 3.0
 # An estimate has moved when it moves by this many standard errors.
 SEVERAL = 3.0
 # A panel is short where units' or periods' own parameters take this share of their observations.
@@ -34,9 +35,8 @@ def remarks(fit: AnyFit) -> list[str]:
 
 def _imputed(fit: AnyFit) -> str:
     growth = fit.uncorrected.imputed_growth
-    if (growth > STILL_GROWING or growth == 1) and fit.imputed_ratio > LARGE_IMPUTED[
-        bool(growth == 1)
-    ]:
+    is_growing = growth > STILL_GROWING and fit.imputed_ratio > LARGE_AND_GROWING
+    if is_growing or (growth == 1 and fit.imputed_ratio > LARGE_IMPUTED):
         return (
             "The factors are poorly pinned down on the missing cells, where the fitted factor "
             f"structure is {fit.imputed_ratio:,.1f} times its size on observed cells. Do not "
@@ -95,7 +95,7 @@ def _largest_move(fit: AnyFit, other: np.ndarray) -> tuple[int, float]:
 def _too_short(fit: AnyFit) -> str:
     (n_units, n_periods), spec = fit.facts.shape, fit.spec
     # Effects by group bias a likelihood's estimate, but not that of least squares.
-    added = round(fit.facts.n_added / n_periods) * bool(spec.family)
+    added = round(fit.facts.n_added / n_periods) if spec.family else 0
     at, move = _largest_move(fit, fit.params_uncorrected)
     for size, own, what in (
         (n_units, fit.n_factors + spec.n_unit_effects, "periods for each unit"),
@@ -131,10 +131,18 @@ def _one_more_factor(fit: AnyFit) -> str:
     )
 
 
-def doubts(fit: AnyFit) -> list[str]:
-    """What calls for care."""
-    own = fit.description
-    lines = [_imputed(fit), _unstable(fit), *fit.limits, *fit.warnings, *fit.covariance.warnings]
-    lines += [*own.warnings, *fit.doubts, *fit.covariance.doubts]
-    lines += [note(fit) for note in (_serial, _rivalled, _too_short, _one_more_factor)]
-    return [line for line in [*lines, *own.doubts] if line]
+CHECKS = {
+    "large_imputed": _imputed,
+    "unstable_dynamics": _unstable,
+    "serial_correlation": _serial,
+    "persistent_errors": _rivalled,
+    "short_panel": _too_short,
+    "depends_on_count": _one_more_factor,
+}
+
+
+def all_notes(fit: AnyFit) -> list[Note]:
+    """What calls for care: loops that reached their limit, then other warnings, then the rest."""
+    checked = [Note(code, text) for code, check in CHECKS.items() if (text := check(fit))]
+    notes = [*fit.notes, *checked, *fit.estimator.doubts(fit)]
+    return sorted(notes, key=lambda note: (not note.is_limit, not note.warns))

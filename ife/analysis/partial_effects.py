@@ -62,7 +62,7 @@ class PartialEffects(Displayed):
         return self
 
     def layout(self) -> Layout:
-        notes = [f"From 0 to 1: {', '.join(self.discrete)}."] * bool(self.discrete)
+        notes = [f"From 0 to 1: {', '.join(self.discrete)}."] if self.discrete else []
         return from_frame(self.summary_frame(), "Average partial effects", [*self.notes, *notes])
 
 

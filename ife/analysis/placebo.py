@@ -138,7 +138,7 @@ class _Job:
             fit = self.estimator.fit(prepared, self.options)
         if name not in fit.spec.names:
             return "the placebo has no variation"
-        if fit.limits:
+        if not fit.converged:
             return "the solver did not converge"
         return coefficient_frame(fit, self.alpha).loc[name].to_numpy()
 
@@ -167,7 +167,6 @@ def placebo(
     _moving(fit.spec, at)
     caution(fit, "the placebos")
     clusters = unit_clusters(sample, fit.options.covariance)
-    clusters = np.arange(sample.shape[0]) if clusters is None else clusters
     job = _Job(
         fit.estimator,
         replace(fit.spec, n_factors=0) if fit.criterion else fit.spec,

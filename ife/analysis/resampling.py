@@ -164,7 +164,6 @@ def _drawn_together(fit: FactorFit) -> tuple[Array, str]:
         name: groups_of(sample.units, codes) for name, codes in groupings_in(sample, choice).items()
     }
     clusters = unit_clusters(sample, choice)
-    clusters = np.arange(sample.shape[0]) if clusters is None else clusters
     ignored = [n for n, g in groupings.items() if g is None or groups_of(g, clusters) is None]
     if ignored or choice.kind == "hac-groupsum":
         warn(

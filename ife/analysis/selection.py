@@ -10,6 +10,7 @@ from ife.errors import IFEError
 from ife.estimators.counting.search import Search
 from ife.estimators.shared.factor import FactorEstimator, FactorFit
 from ife.estimators.shared.fit import Tick, no_tick
+from ife.estimators.shared.note import warning
 from ife.estimators.shared.options import FactorOptions
 from ife.inference import factor_counts
 from ife.inputs.prepared import Prepared
@@ -138,7 +139,7 @@ def fit_with_chosen_factors(
         criterion=criterion,
         selection=f"{criterion}, from 0 to {bound}"
         + ", a rule that depends on the outcome's units" * (criterion == "ddpa"),
-        warnings=fit.warnings + (at_bound,) * (count == bound),
+        notes=(*fit.notes, warning("count_at_bound", at_bound)) if count == bound else fit.notes,
     )
 
 

@@ -7,19 +7,28 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ife import runtime
 from ife.analysis import effects
-from ife.errors import OptionError, warn
-from ife.estimators.shared.covariances import read_covariance
+from ife.errors import OptionError
+from ife.estimators.shared.covariances import CODES, read_covariance
 from ife.estimators.shared.factor import FactorFit
+from ife.estimators.shared.note import Note
 from ife.estimators.shared.options import read_start
 from ife.inference.delta import standard_errors
 from ife.inputs.arguments import MOST_REPEATS, flag, read_seed, whole_number, whole_numbers
 from ife.inputs.specification import Specification
 from ife.panel.table import Table
 from ife.report.sensitivity import Sensitivity
+
+
+def reported(notes: Iterable[Note], prefix: str) -> list[str]:
+    """One refit's warnings, as lines under a table. Only a loop's limit is warned of again."""
+    warned = sorted((note for note in notes if note.warns), key=lambda note: not note.is_limit)
+    for note in warned:
+        if note.is_limit:
+            note.warn(prefix)
+    return [prefix + note.text for note in warned]
 
 
 def _tabulate(
@@ -42,11 +51,9 @@ def _tabulate(
             names, figures, jacobian = effects.with_long_runs(spec, params)
             estimates[value] = pd.Series(figures, names)
             errors[value] = pd.Series(standard_errors(jacobian, estimate.covariance.matrix), names)
-            doubts = estimate.warnings + estimate.covariance.warnings
-            doubts += (effects.NO_LONG_RUN,) * effects.is_explosive(spec, params)
-            notes += [f"{setting} = {value}: {message}" for message in estimate.limits + doubts]
-            for message in estimate.limits:
-                warn(f"{setting} = {value}: {message}", ConvergenceWarning)
+            notes += reported(estimate.notes, f"{setting} = {value}: ")
+            if effects.is_explosive(spec, params):
+                notes.append(f"{setting} = {value}: {effects.NO_LONG_RUN}")
             bar.update()
     frames = [pd.DataFrame(by_value).T.rename_axis(setting) for by_value in (estimates, errors)]
     derived = list(frames[0].columns[len(spec.names) :])
@@ -64,8 +71,9 @@ def by_covariance(
     chosen = tuple(text for text in options.chosen if not text.startswith("cov_type"))
     options = replace(options, covariance=choice, use_t=flag("use_t", use_t), chosen=chosen)
     changed = fit.estimator(prepared, options).with_covariance(fit)
-    for message in changed.covariance.warnings:
-        warn(message)
+    for note in changed.notes:
+        if note.code in CODES:
+            note.warn()
     return changed
 
 
@@ -125,7 +133,7 @@ def by_start(fit: FactorFit, starts: Any, n_random: int, seed: int) -> pd.DataFr
                 restarted = replace(options, start_params=start)
                 solution = fit.estimator(prepared, restarted).solve()
             params = solution.params[: len(centre)]
-            persistence = [spec.persistence(params)] * bool(lags)
+            persistence = [spec.persistence(params)] if lags else []
             agrees = bool((np.abs(params - centre) <= 0.05 * fit.errors).all())
             rows[name] = [
                 *params,
@@ -134,5 +142,6 @@ def by_start(fit: FactorFit, starts: Any, n_random: int, seed: int) -> pd.DataFr
                 solution.converged,
                 agrees,
             ]
-    columns = [*spec.names, *["persistence"] * bool(lags), "ssr", "converged", "same_as_reported"]
+    names = [*spec.names, "persistence"] if lags else spec.names
+    columns = [*names, "ssr", "converged", "same_as_reported"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="start"), columns)

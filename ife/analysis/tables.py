@@ -33,7 +33,7 @@ def from_fit(
     spec, (n_units, n_periods) = fit.spec, fit.facts.shape
     figures = [coefficient_frame(fit, alpha)]
     for name, frame in long_runs.items():
-        rows = ["persistence"] * bool(spec.outcome_lags) + ["long_run"]
+        rows = ["persistence", "long_run"] if spec.outcome_lags else ["long_run"]
         figures.append(frame.loc[rows].rename({"long_run": f"long_run({name})"}))
     shared = {"n_units": n_units, "n_periods": n_periods, "nobs": fit.facts.nobs}
     words = {"effects": spec.effects_in_words, "covariance": fit.covariance.words}
@@ -61,6 +61,6 @@ def footnotes(
     notes = notes or ["Standard errors in parentheses."]
     if levels:
         notes[0] += " " + ", ".join(f"{'*' * at} p < {p:g}" for at, p in enumerate(levels, 1)) + "."
-    if failures := sum(bool(fit.limits) for fit in fits):
+    if failures := sum(not fit.converged for fit in fits):
         notes.append(f"{failures} of the fits stopped at a step limit; see their summaries.")
     return notes

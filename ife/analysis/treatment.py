@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ife import runtime
 from ife.analysis import prediction
 from ife.analysis.frames import check_alpha, inference_frame
+from ife.analysis.sensitivity import reported
 from ife.errors import DataError, OptionError, listing, suggest, warn
 from ife.estimators.counterfactual import estimator, tuning
 from ife.estimators.counterfactual.estimator import FEW, CounterfactualFit, reopen
@@ -195,8 +196,8 @@ def att_by(
         if cov_type is not None:
             asked = one_of("cov_type", cov_type, TreatmentCovType)
             kind, cautions = estimator.choose_inference(panel, asked)
-            for message in cautions:
-                warn(message)
+            for caution in cautions:
+                caution.warn()
         elif len(pairs) == len(labels) and kind in ("bootstrap", "jackknife"):
             simulated = estimator.for_few(panel)
             kind = kind if estimator.cannot_simulate(panel, simulated) else simulated
@@ -293,6 +294,7 @@ def by_factors(fit: CounterfactualFit, values: Iterable[int] | None) -> Sensitiv
             "Matrix completion has no number of factors to vary. See cross_validation, or fit "
             "with other values of penalty."
         )
+    common_notes = [note for note in fit.notes if note.code in estimator.INFERENCE_CODES]
     if fit.extras.is_default:
         options = replace(options, covariance=replace(options.covariance, kind="auto"))
     panel = TreatedPanel(fit.prepared, options)
@@ -307,18 +309,14 @@ def by_factors(fit: CounterfactualFit, values: Iterable[int] | None) -> Sensitiv
         common = panel.imputable_part(max(counts)).prepared
         for count in counts:
             fits[count] = own = fit.estimator.fit(common.with_factors(count), options)
-            doubts = [*own.limits, *own.warnings, *own.covariance.warnings]
-            doubts = [text for text in doubts if text not in fit.covariance.warnings]
-            doubts = [text for text in doubts if estimator.LOST not in text]
-            notes += [f"n_factors = {count}: {message}" for message in doubts]
-            for message in own.limits:
-                warn(f"n_factors = {count}: {message}", ConvergenceWarning)
+            fresh = [n for n in own.notes if n not in common_notes and n.code != "not_imputed"]
+            notes += reported(fresh, f"n_factors = {count}: ")
             bar.update()
     shared = [
         f"All fits use the {common.sample.size:,} observations that carry R = {max(counts)}, of "
         f"which {own.extras.n_treated_cells:,} are treated.",
         *[f"R = {fit.n_factors} was chosen by {fit.selection}."] * bool(fit.selection),
-        *fit.covariance.warnings,
+        *(note.text for note in common_notes),
     ]
     index = pd.Index(counts, name="n_factors")
     return Sensitivity(

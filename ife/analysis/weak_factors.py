@@ -88,7 +88,8 @@ def _errors(fit: LinearFit, found: Debiased) -> tuple[Array, str]:
 
 
 def _notes(fit: LinearFit, words: str, widening: Array, largest_share: float) -> list[str]:
-    widest, but = int(widening.argmax()), " but for the groups' effects" * bool(fit.facts.n_added)
+    widest = int(widening.argmax())
+    but = " but for the groups' effects" if fit.facts.n_added else ""
     return [
         "Each row allows that many factors to be too weak to estimate. Only the row "
         f"{fit.n_factors} is fully robust; the row 0 over-rejects even with strong factors.",
@@ -98,7 +99,7 @@ def _notes(fit: LinearFit, words: str, widening: Array, largest_share: float) ->
         f"Standard errors are {words}, with no small-sample factor{but}. The normal law needs "
         "every cell to have a small share of the squared weights; the largest is "
         f"{largest_share:.2%}.",
-        *[UNBALANCED] * bool(fit.facts.missing_share),
+        *([UNBALANCED] if fit.facts.missing_share else []),
     ]
 
 

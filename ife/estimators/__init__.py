@@ -1,1 +1,1 @@
-"""One file per estimator, with its own options: from `Prepared` to `Fit`."""
+"""The estimators, each with its own options: from `Prepared` to `Fit`."""

@@ -1,5 +1,6 @@
 """Common correlated effects: cross-sectional averages stand in for the factors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -14,6 +15,7 @@ from ife.estimators.shared.covariances import (
     refuse_long_bandwidth,
 )
 from ife.estimators.shared.fit import Description, Estimator, Fit, Tick, no_tick
+from ife.estimators.shared.note import Note, if_exact, warning
 from ife.estimators.shared.options import Covariance, Options, is_auto
 from ife.estimators.shared.structure import Structure
 from ife.inference import cce, dynamics
@@ -172,11 +174,16 @@ def _too_short(prepared: Prepared, options: CCEOptions) -> DataError:
     spec, lags = prepared.spec, options.average_lags
     slopes = 0 if options.is_clustered else len(spec.names)
     needed = spec.n_unit_effects + len(average_terms(spec, lags)) + slopes + 1
-    remedies = ["fewer regressors", *["a lower average_lags"] * bool(lags)]
-    remedies += ["no jackknife"] * options.jackknife
-    remedies += ['the pooled method with cov_type="cluster"'] * bool(slopes)
+    remedies = ["fewer regressors"]
+    if lags:
+        remedies.append("a lower average_lags")
+    if options.jackknife:
+        remedies.append("no jackknife")
+    if slopes:
+        remedies.append('the pooled method with cov_type="cluster"')
+    where = " in each half" if options.jackknife else ""
     return DataError(
-        f"CCE needs two units with at least {needed} periods{' in each half' * options.jackknife}, "
+        f"CCE needs two units with at least {needed} periods{where}, "
         f"after average_lags={lags}; the longest has {prepared.sample.counts[0].max()} in all. "
         f"Use {', '.join(remedies)}, or IFE."
     )
@@ -198,21 +205,43 @@ def _without(prepared: Prepared, periods: Array, units: dict[str, Array]) -> Pre
     return Prepared(replace(spec, dropped_units=dropped), sample)
 
 
-def _warnings(prepared: Prepared, lags: int) -> list[str]:
+def _notes_on_averages(prepared: Prepared, lags: int) -> Iterator[Note]:
     """What is wrong with the averages themselves."""
-    (means, counts), spec, found = _averages(prepared, lags), prepared.spec, []
+    (means, counts), spec = _averages(prepared, lags), prepared.spec
     if (thin := counts.min(axis=1) < FEW_UNITS).any():
-        found.append(
+        yield warning(
+            "thin_averages",
             f"In {thin.sum():,} periods, such as {prepared.sample.calendar.labels[thin][0]}, an "
             f"average rests on under {FEW_UNITS} units, whose errors it absorbs. Leave such "
-            "periods out with subset=."
+            "periods out with subset=.",
         )
     if means[:, 0].std() < 1e3 * cce.NEGLIGIBLE:
-        found.append(
+        yield warning(
+            "constant_average",
             f"The average of `{spec.outcome}` is the same in every period, so it says nothing of "
-            "the factors. Pass the data without removing period means."
+            "the factors. Pass the data without removing period means.",
         )
-    return found
+
+
+def _notes_on_units(
+    prepared: Prepared, parts: list[UnitRegressions], unusable: dict[str, Array]
+) -> Iterator[Note]:
+    labels = prepared.sample.unit_labels
+    if COLLINEAR in unusable and (collinear := unusable[COLLINEAR]).any():
+        yield warning(
+            "collinear_units",
+            f"{collinear.sum():,} of {len(labels):,} units are left out, because "
+            f"`{_culprit(prepared.spec, parts, collinear)}` or another regressor is constant or "
+            f"collinear within them: {listing(labels[collinear])}. The pooled method with "
+            'cov_type="cluster" keeps them.',
+        )
+    if unusable[SHORT].mean() > MANY_DROPPED:
+        yield warning(
+            "short_units",
+            f"{unusable[SHORT].sum():,} of {len(labels):,} units are left out, because they are "
+            "too short for regressions of their own; see dropped_units. Fewer regressors and a "
+            "lower average_lags keep more, and so does fitting without the jackknife.",
+        )
 
 
 class CCEEstimator(Estimator):
@@ -250,37 +279,26 @@ class CCEEstimator(Estimator):
 
     @classmethod
     def fit(cls, prepared: Prepared, options: CCEOptions, tick: Tick = no_tick) -> CCEFit:
-        spec, lags, labels = prepared.spec, options.average_lags, prepared.sample.unit_labels
+        spec, lags = prepared.spec, options.average_lags
         periods = np.isfinite(_averages(prepared, lags)[0].sum(axis=1))
         if not periods.any():
             raise _too_short(prepared, options)
         parts = _parts(prepared, options, periods)
         unusable = _unusable(parts, options)
-        kept, warnings = ~np.any(list(unusable.values()), axis=0), []
-        if (collinear := unusable.get(COLLINEAR, np.zeros_like(kept))).any():
-            name = _culprit(spec, parts, collinear)
-            if kept.sum() < 2:
-                raise _unidentified(spec, name)
-            warnings.append(
-                f"{collinear.sum():,} of {len(kept):,} units are left out, because `{name}` or "
-                f"another regressor is constant or collinear within them: "
-                f'{listing(labels[collinear])}. The pooled method with cov_type="cluster" '
-                "keeps them."
-            )
+        kept = ~np.any(list(unusable.values()), axis=0)
         if kept.sum() < 2:
+            if (collinear := unusable.get(COLLINEAR, np.zeros_like(kept))).any():
+                raise _unidentified(spec, _culprit(spec, parts, collinear))
             raise _too_short(prepared, options)
-        if unusable[SHORT].mean() > MANY_DROPPED:
-            warnings.append(
-                f"{unusable[SHORT].sum():,} of {len(kept):,} units are left out, because they are "
-                "too short for regressions of their own; see dropped_units. Fewer regressors and a "
-                "lower average_lags keep more, and so does fitting without the jackknife."
-            )
+        notes = list(_notes_on_units(prepared, parts, unusable))
         parts = [part.take(kept) for part in parts]
         for part in parts:
             if np.isnan(part.pooled_inverse).any():
                 raise _unidentified(spec, spec.names[np.bincount(part.weakest()).argmax()])
         prepared = _without(prepared, periods, unusable)
-        return cls._combined(prepared, options, parts, warnings + _warnings(prepared, lags))
+        return cls._combined(
+            prepared, options, parts, [*notes, *_notes_on_averages(prepared, lags)]
+        )
 
     @classmethod
     def _combined(
@@ -288,7 +306,7 @@ class CCEEstimator(Estimator):
         prepared: Prepared,
         options: CCEOptions,
         parts: list[UnitRegressions],
-        warnings: list[str],
+        notes: list[Note],
     ) -> CCEFit:
         whole, (n_units, n_periods) = parts[0], prepared.sample.shape
         if options.method == "pooled":
@@ -298,16 +316,16 @@ class CCEEstimator(Estimator):
             found, slopes = [cce.mean_group(part.slopes) for part in parts], whole.slopes
         params, root = (cce.jackknifed(list(values)) for values in zip(*found, strict=True))
         ssr = float((whole.residuals(slopes) ** 2).sum())
-        if ssr <= 1e-14 * prepared.facts.within_ss:
-            warnings.append("The fit is exact, so standard errors and tests mean nothing.")
+        notes += if_exact(ssr, prepared.facts.within_ss)
+        if n_units < FEW_CLUSTERS:
+            few = f"With only {n_units} units, the standard errors are unreliable."
+            notes.append(Note("few_clusters", few))
 
         words = f"clustered by {prepared.spec.unit} ({n_units:,})"
-        few = f"With only {n_units} units, the standard errors are unreliable."
         covariance = CovarianceEstimate(
-            root.T @ root,
-            words if options.is_clustered else options.covariance.kind,
+            matrix=root.T @ root,
+            words=words if options.is_clustered else options.covariance.kind,
             df=n_units - 1,
-            doubts=(few,) * (n_units < FEW_CLUSTERS),
             allows_serial=True,
         )
         no_factors = np.empty((n_units, 0)), np.empty((n_periods, 0))
@@ -325,7 +343,7 @@ class CCEEstimator(Estimator):
             structure=Structure(*no_factors, *no_factors, 0.0),
             ssr=ssr,
             extras=CCEExtras(cce.jackknifed([part.slopes for part in parts]), whole.errors()),
-            warnings=tuple(warnings),
+            notes=tuple(notes),
         )
 
     @classmethod
@@ -338,29 +356,36 @@ class CCEEstimator(Estimator):
         ]
         if len(dropped := spec.dropped_units):
             remarks.append(f"Units left out: {listing(dropped.index)}; see dropped_units.")
-        doubts = [unstable_in_words(fit)]
-        if spec.has_feedback and not options.jackknife:
-            doubts.append("Lagged outcomes cause a bias of order 1/T: compare jackknife().")
-        if spec.has_feedback and options.method == "pooled":
-            doubts.append(
-                "With lagged outcomes, the pooled estimate is inconsistent where slopes differ by "
-                'unit: compare method="mean-group".'
-            )
-        method = f"CCE {options.method}" + ", jackknife" * options.jackknife
+        method = f"CCE {options.method}" + (", jackknife" if options.jackknife else "")
         return Description(
-            "Common Correlated Effects Regression",
-            {
+            title="Common Correlated Effects Regression",
+            settings={
                 "Additive effects": spec.effects_in_words,
                 "Bias corrections": "half-panel jackknife" if options.jackknife else "none",
                 "Covariance": fit.covariance.words,
                 "Method": options.method,
             },
-            {
+            statistics={
                 "Lags of averages": f"{options.average_lags}",
                 "Df residuals": f"{fit.facts.df_resid}",
             },
             # In a table, the row for R is where a reader looks for how the factors were treated.
-            {"method": method, "n_factors": method},
-            tuple(remarks),
-            tuple(filter(None, doubts)),
+            rows={"method": method, "n_factors": method},
+            remarks=remarks,
         )
+
+    @classmethod
+    def doubts(cls, fit: CCEFit) -> list[Note]:
+        notes = []
+        if text := unstable_in_words(fit):
+            notes.append(Note("unstable_units", text))
+        if fit.spec.has_feedback and not fit.options.jackknife:
+            text = "Lagged outcomes cause a bias of order 1/T: compare jackknife()."
+            notes.append(Note("lag_bias", text))
+        if fit.spec.has_feedback and fit.options.method == "pooled":
+            text = (
+                "With lagged outcomes, the pooled estimate is inconsistent where slopes differ by "
+                'unit: compare method="mean-group".'
+            )
+            notes.append(Note("pooled_lags", text))
+        return notes

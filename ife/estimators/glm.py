@@ -179,29 +179,32 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
         names = [self.spec.names[at] for at in causes if at < self.n_params]
         if names:
             followers = [at for at in uncorrected.diverging if at not in causes]
-            self.warnings.append(
+            text = (
                 f"Separation: {listing(names)} predicts outcomes perfectly, so its coefficient "
                 "is infinite. A ridge of order 1/n keeps it finite, but its size means nothing and "
                 "its standard error is set to ten times that. Drop it, with the rows it predicts."
-                + " Other coefficients grow with it, and are treated alike."
-                * any(at < self.n_params for at in followers)
             )
+            if any(at < self.n_params for at in followers):
+                text += " Other coefficients grow with it, and are treated alike."
+            self.warn_of("separating_regressor", text)
         elif running.any():
             units = self.prepared.sample.unit_labels[np.argsort(-running.sum(axis=1))[:1]]
-            self.warnings.append(
+            text = (
                 f"Separation: the likelihood has no maximum, since the index of {running.sum():,} "
                 f"observations diverges, most often in {self.spec.unit} {listing(units)}. A ridge "
                 "of order 1/n keeps the estimate finite; the effects or factors there mean nothing."
-                + (
+            )
+            if uncorrected.drifting:
+                text += (
                     " The factors are the cause, but some coefficients follow them, and so depend "
                     "on the ridge. Use fewer factors."
                 )
-                * uncorrected.drifting
-            )
+            self.warn_of("separation", text)
         elif len(uncorrected.running):
-            self.warnings.append(
+            self.warn_of(
+                "diverging_imputed",
                 "The factors diverge on missing cells, so the likelihood has no maximum. A ridge "
-                "of order 1/n keeps the estimate finite. Do not rely on imputed values."
+                "of order 1/n keeps the estimate finite. Do not rely on imputed values.",
             )
         outcome = self.likelihood.problem.data[0]
         perfect = special.xlogy(outcome, outcome) - outcome - special.gammaln(outcome + 1)

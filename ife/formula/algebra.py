@@ -126,7 +126,7 @@ def _combine(
                 )
     parts: list[Iterable[Product]] = [first, second]
     if symbol in (":", "*"):
-        parts = [*parts * (symbol == "*"), _crossed(first, second)]
+        parts = [*parts, _crossed(first, second)] if symbol == "*" else [_crossed(first, second)]
     elif symbol != "+":
         common = Product((), ((),))
         for product in first:

@@ -97,10 +97,12 @@ class Evaluator:
         """The `number_type` of a column, or of its lag or difference."""
         if isinstance(node, ast.Call) and (function := lag_call(node)):
             inner = self._type_of(node.args[0])
-            return inner if function == "L" else "integer" * (inner in ("integer", "boolean"))
+            if function == "L":
+                return inner
+            return "integer" if inner in ("integer", "boolean") else ""
         if isinstance(node, ast.Name):
             return self.state.get(TYPES, {}).get(self.aliases.get(node.id, node.id), "")
-        return "boolean" * (self.typed and isinstance(node, ast.Compare))
+        return "boolean" if self.typed and isinstance(node, ast.Compare) else ""
 
     def column(self, identifier: str) -> pd.Series | None:
         name = self.aliases.get(identifier, identifier)
@@ -181,7 +183,8 @@ class Evaluator:
             raise FormulaError(
                 f"Cannot compute `{shown}`: {error}.{advice(shown) or remedy}"
             ) from error
-        self.pooled += [code] * is_pooled
+        if is_pooled:
+            self.pooled.append(code)
         if not expression.blanks_on_purpose:
             self._note_undefined(code, value, map(self.absent, sources))
         return value

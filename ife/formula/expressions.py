@@ -36,7 +36,7 @@ def _required(root: ast.AST) -> set[str]:
     while pending:
         node = pending.pop()
         # What a lambda or a comprehension does about missing values, it does for its inputs.
-        own = [node] * isinstance(node, scopes.COMPREHENSIONS)
+        own: list[ast.AST] = [node] if isinstance(node, scopes.COMPREHENSIONS) else []
         if isinstance(node, ast.Call):
             own += [argument for argument in node.args if isinstance(argument, ast.Lambda)]
         if isinstance(node, ast.Name):

@@ -59,7 +59,8 @@ def _time_series(match: re.Match[str]) -> str:
             orders = re.sub(r"\d+", r"-\g<0>", orders or "1")
         if " " in orders:
             orders = f"[{','.join(orders.split())}]"
-        text = f"{'diff' if letter == 'S' else 'L'}({text}{',' * bool(orders)}{orders})"
+        arguments = f"{text},{orders}" if orders else text
+        text = f"{'diff' if letter == 'S' else 'L'}({arguments})"
     return text
 
 

@@ -156,7 +156,7 @@ def _effects(text: str, aliases: dict[str, str]) -> tuple[tuple[Effect, ...], bo
         if term in ("0", "1"):
             continue
         names = tuple(dict.fromkeys(aliases.get(n, n) for n in re.findall(r"\w+", match[1])))
-        first = Effect("^".join(names), crossed=names * (len(names) > 1))
+        first = Effect("^".join(names), crossed=names if len(names) > 1 else ())
         effect = effects.get(frozenset(names), first)
         codes = {readable(s, aliases): s for s in slopes if not re.fullmatch(r"\w+", s)}
         shown = [aliases.get(slope) or readable(slope, aliases) for slope in slopes]
@@ -194,8 +194,9 @@ def _refuse_other_instruments(right: str, outcome: str, aliases: dict[str, str])
         for side in sides:
             own = re.sub(r"(?<=[\w)])\s+(?=\w)", " + ", side)
             products = [f"{by}:{piece}" for piece in split(own, "+")] if by else []
-            written.append(" + ".join([own] * (crossed or not by) + products))
-        terms[at], found = f"{by} + " * crossed + f"[{written[0]} ~ {written[1]}]", True
+            written.append(" + ".join([own, *products] if crossed or not by else products))
+        bracket = f"[{written[0]} ~ {written[1]}]"
+        terms[at], found = f"{by} + {bracket}" if crossed else bracket, True
     for part in list(rest):
         if sides := _as_bracket(part):
             rest.remove(part)

@@ -40,7 +40,7 @@ def past_errors(units: RowRegression, scores: Array, positions: Array, bandwidth
     # Periods are rows here, since rows are picked far faster than columns.
     errors, total = np.ascontiguousarray(scores.T), np.zeros(scores.shape[::-1])
     for distance, earlier, later in _pairs_within(positions, bandwidth):
-        adjustment = counts / np.maximum(counts - distance, 1) * (counts > distance)
+        adjustment = np.where(counts > distance, counts / np.maximum(counts - distance, 1), 0.0)
         adjusted = units.inverses * adjustment[:, None, None]
         carried = errors[earlier]
         carried *= units.quadratic_forms(adjusted, earlier, later).T

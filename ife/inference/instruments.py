@@ -73,8 +73,9 @@ def accepted_intervals(
     """Where `excess` is not positive, on a grid that reaches 400 spreads from the centre."""
     grid = centre + spread * np.sinh(np.linspace(-1, 1, points) * np.arcsinh(400))
     accepted = np.array([excess(value) <= 0 for value in grid])
-    ends = [-np.inf] * bool(accepted[0])
+    ends = [-np.inf] if accepted[0] else []
     for at in np.flatnonzero(accepted[1:] != accepted[:-1]):
         ends.append(optimize.brentq(excess, grid[at], grid[at + 1], xtol=1e-4 * spread))
-    ends += [np.inf] * bool(accepted[-1])
+    if accepted[-1]:
+        ends.append(np.inf)
     return list(zip(ends[::2], ends[1::2], strict=True))

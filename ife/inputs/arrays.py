@@ -35,7 +35,7 @@ def _named(values: Any, argument: str, default: str, numbered: bool) -> dict[str
             raise DataError(f"`{argument}` has several columns of one name. Rename them.")
         return {str(name): column for name, column in frame.items()}
     if np.ndim(values) == 1:
-        name = getattr(values, "name", None) or default + "1" * numbered
+        name = getattr(values, "name", None) or (f"{default}1" if numbered else default)
         return {str(name): pd.Series(values)}
     if np.ndim(values) != 2:
         raise DataError(f"`{argument}` has {np.ndim(values)} dimensions. Pass one row per cell.")

@@ -157,7 +157,7 @@ def _merged(
     columns: list[Column], later: Column, earlier: Column, order: int, scale: float
 ) -> list[Column]:
     """`later` is `scale` times a lag of `earlier`, so its lags are lags of `earlier`'s source."""
-    feedback = earlier.feedback or "endogenous" * (earlier.role == "endogenous")
+    feedback = earlier.feedback or ("endogenous" if earlier.role == "endogenous" else "")
     return [
         replace(
             column,

@@ -107,7 +107,7 @@ def spelt(mix: Mix) -> str:
     (source, order), weight = min(mix.items(), key=lambda item: item[0][1])
     if len(mix) == 2 and len(sources(mix)) == 1 and not order and not sum(mix.values()):
         span = max(order for _, order in mix)
-        mix = {(f"diff({source}{f',{span}' * (span > 1)})", 0): weight}
+        mix = {(f"diff({source},{span})" if span > 1 else f"diff({source})", 0): weight}
     pieces = [
         f"{weight:.5g}*".removeprefix("1*").replace("-1*", "-")
         + (f"L({source},{order})" if order else source)

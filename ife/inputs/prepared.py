@@ -123,15 +123,11 @@ def _too_small(spec: Specification, sample: Sample, n_factors: int) -> DataError
 class Prepared:
     """A specification and a sample that suit each other.
 
-    Weights that are constant within units are applied by scaling each unit's row of the grid,
-    which leaves an unweighted problem.
-
     Attributes:
         problem: All variables less their additive effects, with those effects as known columns.
         additive: The coefficients of that projection.
         means: Each variable's mean.
         variation: Each variable's sum of squares after the effects, or else about its mean.
-        row_scales: (N,). What each unit's row was multiplied by.
         n_added: The parameters that period effects by group, and period slopes, add.
     """
 
@@ -142,36 +138,29 @@ class Prepared:
         if residual_df(replace(spec, columns=()), self.sample, self.n_factors) <= 0:
             raise _too_small(spec, sample, self.n_factors)
         self.n_added = added_parameters(self.sample, spec.unit_effects, self.n_factors)
+        self.slope_basis = SlopeBasis.of(self.sample.slopes)
         self._project()
         self._remove_dependent()
         self.df_resid = residual_df(self.spec, self.sample, self.n_factors)
         if self.df_resid <= 0:
             raise _too_small(self.spec, sample, self.n_factors)
 
-    def _known(self) -> tuple[Array, Array]:
+    def known_columns(self) -> tuple[Array, Array]:
         """The known factors and loadings. The first of each is a constant."""
         spec, sample = self.spec, self.sample
-        self.slope_basis = SlopeBasis.of(sample.slopes)
         if not self.slope_basis.is_regular:
             raise DataError(
                 f"The slope variables in `{spec.effects_in_words}` are constant or collinear over "
                 "the periods. Drop one, or centre high powers, as in I((year - 2000)**5)."
             )
-        loadings = self.row_scales[:, None][:, : int(spec.period_effects)]
+        loadings = np.ones((sample.shape[0], int(spec.period_effects)))
         if sample.period_terms:
-            loadings = known_loadings(sample).columns * loadings
+            loadings = known_loadings(sample).columns
         return self.slope_basis.columns[:, : spec.n_unit_effects], loadings
 
     def _project(self) -> None:
         spec, sample = self.spec, self.sample
-        self.row_scales, weighted = np.ones(sample.shape[0]), sample.weights is not None
         values, weights = sample.values, sample.weights
-        if weights is not None and not spec.family:
-            by_unit = np.empty(sample.shape[0])
-            by_unit[sample.units] = weights
-            if (np.abs(by_unit[sample.units] - weights) <= 1e-12 * weights).all():
-                self.row_scales, weighted = np.sqrt(by_unit), False
-
         self.means = values.mean(axis=1) if weights is None else values @ weights / weights.sum()
         self._centred_ss = np.empty(len(values))
         grids = np.zeros((len(values), *sample.shape))
@@ -179,16 +168,14 @@ class Prepared:
             centred = column - self.means[at]
             self._centred_ss[at] = centred @ (centred if weights is None else centred * weights)
             grids[at].reshape(-1)[sample.cells] = centred if spec.has_effects else column
-        if weights is not None:
-            grids *= self.row_scales[:, None]
-
-        cell_weights = (
-            sample.grid(weights) if weighted and weights is not None else sample.mask * 1.0
-        )
-        known = self._known()
-        projected = project(grids, cell_weights, *known, overwrite=True)
+        cell_weights = sample.mask * 1.0 if weights is None else sample.grid(weights)
+        problem = Problem(grids, cell_weights, *self.known_columns(), weighted=weights is not None)
+        if problem.weighted and not spec.family:
+            problem = problem.with_scaled_rows()
+        known = problem.known_factors, problem.known_loadings
+        projected = project(problem.data, problem.weights, *known, overwrite=True)
         self.additive: Projection = replace(projected, residuals=np.empty(0))
-        self.problem = Problem(grids, cell_weights, *known, weighted)
+        self.problem = problem
 
     def _remove_dependent(self) -> None:
         """Leave out columns that the effects absorb, or that the columns before them explain."""
@@ -218,7 +205,7 @@ class Prepared:
         )
         # Instruments may repeat the endogenous regressors, so the two sets are checked apart.
         is_plain = all(column.role == "exogenous" for column in spec.columns)
-        for skipped in ("instrument", "endogenous")[is_plain:]:
+        for skipped in ("endogenous",) if is_plain else ("instrument", "endogenous"):
             group = [
                 at
                 for at, column in enumerate(spec.columns, 1)

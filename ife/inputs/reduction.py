@@ -62,8 +62,8 @@ class Reducer:
         if lag_call(node) or (isinstance(node, ast.Name) and self.columns_in(node)):
             yield node
         elif not self.columns_in(node):
-            is_array = isinstance(node, ast.Name) and self._number(node) is None
-            yield from [None] * is_array
+            if isinstance(node, ast.Name) and self._number(node) is None:  # an array
+                yield None
         elif isinstance(node, ast.Call):
             if name in ("I", "C", "where") or isinstance(getattr(np, name, None), np.ufunc):
                 for argument in [*node.args, *node.keywords]:

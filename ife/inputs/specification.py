@@ -177,8 +177,8 @@ class Specification:
     @property
     def effect_terms(self) -> list[str]:
         slopes = f"[{', '.join(self.slopes)}]" if self.slopes else ""
-        by_period = self.period_terms or [self.time] * self.period_effects
-        return [*[self.unit + slopes] * self.unit_effects, *by_period]
+        by_period = self.period_terms or ([self.time] if self.period_effects else [])
+        return [self.unit + slopes, *by_period] if self.unit_effects else list(by_period)
 
     @property
     def effects_in_words(self) -> str:

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ife import runtime
 from ife.analysis import selection
+from ife.analysis.notes import all_notes
 from ife.analysis.selection import FactorSelection
 from ife.errors import DataError, FormulaError, IFEError, warn
 from ife.estimators.shared.factor import FactorEstimator
@@ -235,17 +235,17 @@ class PanelModel(Model):
     def _estimate(self, options: Any, tick: Tick) -> AnyFit:
         return self._estimator.fit(self.prepared, options, tick)
 
-    def _fit(self, **arguments: Any) -> Any:
-        options = self._options(arguments)
+    def _fit(self, given: dict[str, Any]) -> Any:
+        """Fit with `given`, which is `fit`'s own `locals()`."""
+        named = {name: value for name, value in given.items() if name not in ("self", "unknown")}
+        options = self._options(named | given["unknown"])
         with (
             runtime.blas_threads(self.prepared.sample.mask.size),
             runtime.progress_bar(options.progress, "Fitting", "steps") as bar,
         ):
             fit = self._estimate(options, bar.update)
-        for message in fit.limits:
-            warn(message, ConvergenceWarning)
-        for message in fit.warnings + fit.covariance.warnings + fit.description.warnings:
-            warn(message)
+        for note in all_notes(fit):
+            note.warn()
         model = self if fit.sample is self.prepared else self._derive(fit.sample)
         return model._results_from(fit)
 

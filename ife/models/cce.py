@@ -234,11 +234,4 @@ class CCE(PanelModel):
                 keeps more units.
             use_t: Take tests and intervals from the t law, on N − 1 degrees of freedom.
         """
-        return self._fit(
-            method=method,
-            average_lags=average_lags,
-            jackknife=jackknife,
-            cov_type=cov_type,
-            use_t=use_t,
-            **unknown,
-        )
+        return self._fit(locals())

@@ -11,7 +11,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ife.analysis import criteria, describe, effects, hypotheses
 from ife.analysis.frames import bounds, coefficient_frame
-from ife.analysis.notes import doubts
+from ife.analysis.notes import all_notes
 from ife.errors import OptionError
 from ife.estimators.shared.fit import AnyFit
 from ife.inputs.prepared import Prepared
@@ -80,14 +80,11 @@ class Results(LikelihoodModelResults):
         super().__init__(model, fit.params, fit.covariance.matrix)
         self.cov_type = fit.options.covariance.kind
         self.cov_kwds = {"description": f"The covariance is {fit.covariance.words}."}
-        self.nobs, self.df_resid, self.df_model = (
-            fit.facts.nobs,
-            fit.facts.df_resid,
-            len(fit.params),
-        )
+        self.nobs, self.df_resid = fit.facts.nobs, fit.facts.df_resid
+        self.df_model = len(fit.params)
         self.n_units, self.n_periods = fit.facts.shape
         self.use_t, self.df_resid_inference = fit.options.use_t, fit.df_inference
-        self.converged, self.ssr = not fit.limits, fit.ssr
+        self.converged, self.ssr = fit.converged, fit.ssr
 
     @property
     def record(self) -> AnyFit:
@@ -240,7 +237,12 @@ class Results(LikelihoodModelResults):
     @property
     def notes(self) -> list[str]:
         """The summary's doubts, each with its remedy. A sound fit has none."""
-        return doubts(self._fit)
+        return [note.text for note in all_notes(self._fit)]
+
+    @property
+    def note_codes(self) -> list[str]:
+        """A short, stable code for each of `notes`, such as `"few_clusters"`."""
+        return [note.code for note in all_notes(self._fit)]
 
     def summary(
         self,

@@ -392,22 +392,7 @@ class IFECT(PanelModel):
             >>> ife.IFECT.from_formula(formula, data, treatment="D").fit("synthetic").cov_type
             'parametric'
         """
-        return self._fit(
-            method=method,
-            cov_type=cov_type,
-            cov_kwds=cov_kwds,
-            use_t=use_t,
-            reps=reps,
-            seed=seed,
-            n_jobs=n_jobs,
-            penalty=penalty,
-            max_factors=max_factors,
-            min_untreated=min_untreated,
-            carryover=carryover,
-            maxiter=maxiter,
-            progress=progress,
-            **unknown,
-        )
+        return self._fit(locals())
 
     def plot_treatment(self, ax: "Axes | None" = None) -> "Axes":
         """Plot which cells are treated; takes and returns matplotlib axes."""

@@ -339,16 +339,4 @@ class IFEGLM(FactorModel):
 
         Here b₂ is the bias from the periods' parameters, and b₃ that from the units'.
         """
-        return self._fit(
-            procedure=procedure,
-            debias=debias,
-            bandwidth=bandwidth,
-            cov_type=cov_type,
-            cov_kwds=cov_kwds,
-            use_t=use_t,
-            start_params=start_params,
-            maxiter=maxiter,
-            seed=seed,
-            progress=progress,
-            **unknown,
-        )
+        return self._fit(locals())

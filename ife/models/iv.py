@@ -155,21 +155,4 @@ class IFEIV(FactorModel):
                 squares without factors; "efficient" is the inverse of their covariance under
                 `cov_type`; "identity"; or an M × M matrix.
         """
-        return self._fit(
-            weighting=weighting,
-            procedure=procedure,
-            debias=debias,
-            bandwidth=bandwidth,
-            additive=additive,
-            serial=serial,
-            xi=xi,
-            penalty=penalty,
-            cov_type=cov_type,
-            cov_kwds=cov_kwds,
-            use_t=use_t,
-            start_params=start_params,
-            maxiter=maxiter,
-            seed=seed,
-            progress=progress,
-            **unknown,
-        )
+        return self._fit(locals())

@@ -209,24 +209,4 @@ class IFE(FactorModel):
             seed: For the choice of ν and for parallel analysis.
             progress: Whether to show a progress bar once a fit has run for three seconds.
         """
-        return self._fit(
-            method=method,
-            procedure=procedure,
-            debias=debias,
-            bandwidth=bandwidth,
-            additive=additive,
-            feedback=feedback,
-            serial=serial,
-            xi=xi,
-            penalty=penalty,
-            completion=completion,
-            cov_type=cov_type,
-            cov_kwds=cov_kwds,
-            curvature=curvature,
-            use_t=use_t,
-            start_params=start_params,
-            maxiter=maxiter,
-            seed=seed,
-            progress=progress,
-            **unknown,
-        )
+        return self._fit(locals())

@@ -10,7 +10,7 @@ import datetime
 import importlib
 import pkgutil
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
@@ -24,9 +24,9 @@ from ife.models import migrations
 from ife.models.migrations import TAG
 from ife.models.zones import has_zone, portable
 
-FORMAT = 2
+FORMAT = 3
 # Each takes a state of that format to the next one.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: migrations.split_options}
+MIGRATIONS = {1: migrations.split_options, 2: migrations.gather_notes}
 
 # A class of these folders is saved by its name alone, so it can move between them.
 FOLDERS = ("formula", "panel", "solvers", "inputs", "estimators", "models")

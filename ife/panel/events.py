@@ -14,7 +14,7 @@ def nearest_onsets(units: np.ndarray, positions: np.ndarray, is_on: np.ndarray) 
     is_first = np.append(True, units[1:] != units[:-1])
     starts_run = is_first | np.append(True, is_on[1:] != is_on[:-1])
     starts, runs = np.append(np.flatnonzero(starts_run), size), np.cumsum(starts_run) - 1
-    onsets = starts[runs + ~is_on]
+    onsets = starts[np.where(is_on, runs, runs + 1)]
     rows = np.empty(size, dtype=int)
     rows[order] = np.where(np.append(is_first, True)[onsets], -1, np.append(order, -1)[onsets])
     return rows

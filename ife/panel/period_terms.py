@@ -27,7 +27,7 @@ class PeriodTerm:
 
     @property
     def words(self) -> str:
-        return self.name + f"[{', '.join(self.slope_names)}]" * bool(self.slope_names)
+        return f"{self.name}[{', '.join(self.slope_names)}]" if self.slope_names else self.name
 
     def take(self, units: np.ndarray) -> "PeriodTerm":
         return replace(self, groups=self.groups[units], slopes=self.slopes[units])

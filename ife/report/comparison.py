@@ -75,11 +75,12 @@ class ResultsTable(Displayed):
             texts = [column.facts.get(name, "") if column else "" for column in columns]
             if any(texts):
                 facts.append([Cell(self.labels.get(name, name)), *map(Cell, texts)])
-        return [*figures, *[None] * bool(figures and facts), *facts]
+        return [*figures, None, *facts] if figures and facts else [*figures, *facts]
 
     def layout(self) -> Layout:
         rows = self._header()
         for title, columns in self.panels.items():
             heading = [Cell(), Cell(title, len(self.headings), underlined=True)]
-            rows += [None, *[heading] * bool(title), *self._panel(columns)]
+            rows += [None, heading] if title else [None]
+            rows += self._panel(columns)
         return Layout(rows, "l" + "c" * len(self.headings), self.title, self.notes, self.doubts)

@@ -70,7 +70,7 @@ class Layout:
         for extra in range(least_width - sum(widths) - GAP * (len(widths) - 1)):
             widths[extra % len(widths)] += 1
         total = sum(widths) + GAP * (len(widths) - 1)
-        lines = [self.title.center(total)] * bool(self.title) + ["=" * total]
+        lines = [self.title.center(total), "=" * total] if self.title else ["=" * total]
         for row in self.rows:
             if row is None:
                 lines.append("-" * total)
@@ -82,7 +82,8 @@ class Layout:
                 texts.append(f"{cell.text + cell.mark:{sign}{width}}")
                 rules.append(("-" if cell.underlined else " ") * width)
             lines.append((" " * GAP).join(texts))
-            lines += [(" " * GAP).join(rules)] * any(cell.underlined for cell in row)
+            if any(cell.underlined for cell in row):
+                lines.append((" " * GAP).join(rules))
         lines.append("=" * total)
         for note in [*self.notes, *self.screen_notes]:
             lines += textwrap.wrap(note, max(total, 78), subsequent_indent="  ")
@@ -95,7 +96,8 @@ class Layout:
             '<table style="border-collapse: collapse; border-top: 2px solid; '
             'border-bottom: 2px solid">',
         ]
-        lines += [f"<caption>{html.escape(self.title)}</caption>"] * bool(self.title)
+        if self.title:
+            lines.append(f"<caption>{html.escape(self.title)}</caption>")
         tag, ruled = "th" if None in self.rows else "td", False
         for row in self.rows:
             if row is None:
@@ -104,10 +106,12 @@ class Layout:
             cells = []
             for _, cell, align in self._placed(row):
                 style = f"text-align: {ALIGNMENTS[align]}; padding: 0.1em 0.6em"
-                style += "; border-top: 1px solid" * ruled
-                style += "; border-bottom: 1px solid" * cell.underlined
-                span = f' colspan="{cell.span}"' * (cell.span > 1)
-                mark = f"<sup>{html.escape(cell.mark)}</sup>" * bool(cell.mark)
+                if ruled:
+                    style += "; border-top: 1px solid"
+                if cell.underlined:
+                    style += "; border-bottom: 1px solid"
+                span = f' colspan="{cell.span}"' if cell.span > 1 else ""
+                mark = f"<sup>{html.escape(cell.mark)}</sup>" if cell.mark else ""
                 cells.append(f'<{tag}{span} style="{style}">{html.escape(cell.text)}{mark}</{tag}>')
             lines.append(f"<tr>{''.join(cells)}</tr>")
             ruled = False
@@ -121,17 +125,18 @@ class Layout:
         """A tabular that needs the booktabs package only."""
         lines = [f"\\begin{{tabular}}{{{self.alignment}}}", r"\toprule"]
         heading: list[Row] = [[Cell(self.title, len(self.alignment), "c")], None]
-        for row in [*heading * bool(with_title and self.title), *self.rows]:
+        for row in [*heading, *self.rows] if with_title and self.title else self.rows:
             if row is None:
                 lines.append(r"\midrule")
                 continue
             texts, rules = [], []
             for column, cell, align in self._placed(row):
-                text = _latex_cell(cell.text) + f"$^{{{cell.mark}}}$" * bool(cell.mark)
+                text = _latex_cell(cell.text) + (f"$^{{{cell.mark}}}$" if cell.mark else "")
                 if cell.span > 1 or align != self.alignment[column]:
                     text = f"\\multicolumn{{{cell.span}}}{{{align}}}{{{text}}}"
                 texts.append(text)
-                rules += [f"\\cmidrule(lr){{{column + 1}-{column + cell.span}}}"] * cell.underlined
+                if cell.underlined:
+                    rules.append(f"\\cmidrule(lr){{{column + 1}-{column + cell.span}}}")
             lines += [" & ".join(texts) + r" \\", *rules]
         lines += [r"\bottomrule", r"\end{tabular}"]
         if self.notes:
@@ -213,7 +218,8 @@ class Displayed:
         text, caption = layout.latex(with_title=False), layout.title if caption is None else caption
         if caption or label:
             head = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{escape.latex(caption)}}}"]
-            head += [rf"\label{{{label}}}"] * bool(label)
+            if label:
+                head.append(rf"\label{{{label}}}")
             text = "\n".join([*head, r"\smallskip", text + r"\end{table}", ""])
         return _written(text, path)
 

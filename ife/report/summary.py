@@ -37,7 +37,7 @@ class _Rendered:
 
     def as_latex(self, label: str = "") -> str:
         tables = "\\par\\medskip\n".join(layout.latex() for layout in self._layouts())
-        label = f"\\label{{{label}}}\n" * bool(label)
+        label = f"\\label{{{label}}}\n" if label else ""
         return f"\\begin{{center}}\n{tables}{label}\\end{{center}}\n"
 
     def as_csv(self) -> str:

@@ -35,7 +35,9 @@ def observed_cells(
         mask.flat[rng.choice(mask.size, round(missing * mask.size), replace=False)] = False
         return mask
     short = np.argsort(priority)[: round(2 * missing * n_units)]
-    first = rng.integers(n_periods - length + 1, size=(len(short), 1)) * (pattern == 3)
+    first = rng.integers(n_periods - length + 1, size=(len(short), 1))
+    if pattern != 3:
+        first[:] = 0
     mask[short] = (np.arange(n_periods) >= first) & (np.arange(n_periods) < first + length)
     return mask
 
@@ -122,9 +124,8 @@ class Autoregressive(Design):
 
     @property
     def formula(self) -> str:
-        terms = ["D"] * (self.treatment is not None) + [
-            f"lag{j + 1}" for j in range(len(self.lags))
-        ]
+        terms = [] if self.treatment is None else ["D"]
+        terms += [f"lag{j + 1}" for j in range(len(self.lags))]
         return f"y ~ {' + '.join(terms)} | {'unit + period' if self.additive else 0} | factors(1)"
 
     def draw(self, seed: Seed = 0) -> pd.DataFrame:
@@ -341,7 +342,7 @@ class Nonlinear(Design):
 
     @property
     def formula(self) -> str:
-        return f"y ~ x + D{' + lag1' * bool(self.lag)} | unit + period | factors(1)"
+        return f"y ~ x + D{' + lag1' if self.lag else ''} | unit + period | factors(1)"
 
     def draw(self, seed: Seed = 0) -> pd.DataFrame:
         rng, shape = np.random.default_rng(seed), grid_shape(self.n_units, self.n_periods)

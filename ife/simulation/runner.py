@@ -101,7 +101,7 @@ def run(
     """
     draws, seed = whole_number("draws", draws, 2, MOST_DRAWS), read_seed(seed)
     n_jobs = runtime.read_jobs(n_jobs)
-    unused = [*options, *["max_factors"] * (max_factors is not None)]
+    unused = [*options] if max_factors is None else [*options, "max_factors"]
     if measure is not None and unused:
         warn(f"`measure` does its own fitting, so {listing(unused)} had no effect. Set it there.")
     if measure is None:

@@ -1,7 +1,7 @@
 """What every solver takes and returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,7 @@ class Problem:
         n_merged: How many more observed cells the rows stand for, in a compressed problem.
         copies: (N,). How many equal units each row stands for, in a bootstrap draw. The row is
             scaled by the root of that.
+        row_scales: (N,), or one for all. What `with_scaled_rows` multiplied each unit's row by.
     """
 
     data: Array
@@ -31,6 +32,7 @@ class Problem:
     weighted: bool = False
     n_merged: int = 0
     copies: Array | None = None
+    row_scales: Array = field(default_factory=lambda: np.ones(1))
 
     @classmethod
     def plain(cls, data: Array, mask: Array) -> "Problem":
@@ -38,6 +40,27 @@ class Problem:
         n_units, n_periods = mask.shape
         weights = np.asarray(mask, dtype=float)
         return cls(data, weights, np.empty((n_periods, 0)), np.empty((n_units, 0)))
+
+    def with_scaled_rows(self) -> "Problem":
+        """The same, unweighted, if each unit has one weight. This overwrites `data`.
+
+        Least squares is faster that way. `unscaled` takes what it finds back to the given units.
+        """
+        by_unit = self.weights.max(axis=1, keepdims=True)
+        if (by_unit * self.mask - self.weights > 1e-12 * self.weights).any():
+            return self
+        scales = np.sqrt(by_unit)
+        data = np.multiply(self.data, scales, out=self.data)
+        known = self.known_factors, self.known_loadings * scales
+        return Problem(data, self.mask * 1.0, *known, row_scales=scales[:, 0])
+
+    def unscaled(self, by_unit: Array) -> Array:
+        """Loadings, or a grid, of this problem in the units of the data."""
+        return by_unit / self.row_scales[:, None]
+
+    def with_constant(self) -> "Problem":
+        """The same with a last regressor that is one in the units of the data."""
+        return self.with_data(np.concatenate([self.data, [self.mask * self.row_scales[:, None]]]))
 
     @property
     def regressors(self) -> Array:

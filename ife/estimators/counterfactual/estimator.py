@@ -1,6 +1,6 @@
 """Treatment effects as the outcome less a counterfactual that is fitted on untreated cells."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from ife.estimators.counterfactual.tuning import Validation
 from ife.estimators.shared import unidentified
 from ife.estimators.shared.covariances import CovarianceEstimate, read_covariance
 from ife.estimators.shared.fit import Description, Estimator, Fit, Tick, no_tick
+from ife.estimators.shared.note import Note, if_exact, limit, warning
 from ife.estimators.shared.options import Covariance, read_penalty
 from ife.estimators.shared.structure import Structure, build_structure
 from ife.inference.absorption import Absorption
@@ -45,9 +46,10 @@ SPARE_CONTROLS = 3
 LARGE_LEVERAGE = 4.0
 # The parametric bootstrap is in doubt where the treated units' residuals are this much larger.
 NOISIER = 1.5
+# The notes on inference, which do not depend on the number of factors.
+INFERENCE_CODES = ("few_treated", "few_controls")
 # The user knows of rows that lack data; the other reasons come from the model.
 EXPECTED = ("missing value", "missing lag or value", "infinite value", "zero weight")
-LOST = "treated rows cannot be imputed"
 NAMES = {"parametric": "parametric bootstrap", "placebo": "placebo bootstrap", "none": "none"}
 IN_TABLES = {"ife": "IFECT", "synthetic": "synthetic", "matrix-completion": "completion"}
 
@@ -110,7 +112,7 @@ def cannot_simulate(panel: TreatedPanel, kind: str) -> str:
     return ""
 
 
-def choose_inference(panel: TreatedPanel, kind: str) -> tuple[str, list[str]]:
+def choose_inference(panel: TreatedPanel, kind: str) -> tuple[str, list[Note]]:
     """The kind of inference, with any warnings."""
     count, simulated = panel.n_treated_clusters, kind if kind in SIMULATED else for_few(panel)
     what = "cluster" if panel.options.covariance.groups else "unit"
@@ -119,29 +121,32 @@ def choose_inference(panel: TreatedPanel, kind: str) -> tuple[str, list[str]]:
     if kind == "auto":
         kind = "bootstrap" if count >= FEW or obstacle else simulated
         if kind == "bootstrap" and count == 1:
-            return "none", [f"One treated {what} gives no standard errors, and {refusal}"]
+            text = f"One treated {what} gives no standard errors, and {refusal}"
+            return "none", [warning("few_treated", text)]
     if kind in SIMULATED:
         if obstacle:
             raise OptionError(f'{refusal} Leave cov_type at "auto".')
         few = f"With only {panel.n_controls} never-treated units, standard errors are unreliable."
-        return kind, [few] * (panel.n_controls < FEW)
+        return kind, [warning("few_controls", few)] if panel.n_controls < FEW else []
     if kind == "none" or count >= FEW:
         return kind, []
     remedy = refusal if obstacle else f'Use cov_type="{simulated}".'
     if count == 1:
         raise OptionError(f"The {kind} cannot vary the errors of one treated {what}. {remedy}")
-    return kind, [f"With only {count} treated {what}s, the {kind} is unreliable. {remedy}"]
+    text = f"With only {count} treated {what}s, the {kind} is unreliable. {remedy}"
+    return kind, [warning("few_treated", text)]
 
 
-def _few_controls(found: MeanGaps, kind: str) -> list[str]:
+def _few_controls(found: MeanGaps, kind: str) -> list[Note]:
     count = found.sizes[0]
     if kind not in ("bootstrap", "jackknife") or count >= min(FEW, found.clusters[0]):
         return []
     outcome = "is unreliable" if count > 1 else "gives no standard errors"
-    return [
+    text = (
         f"The treated periods have only about {count} untreated units or clusters, so the {kind} "
         f"{outcome}. Add controls, or leave out the periods that have fewest with subset=."
-    ]
+    )
+    return [warning("few_controls", text)]
 
 
 def failed_draws(found: MeanGaps) -> list[str]:
@@ -149,7 +154,7 @@ def failed_draws(found: MeanGaps) -> list[str]:
         f"{found.failed} of {len(found.spread)} draws did not converge and are left out, so the "
         "standard errors may be too small. Keep the default penalty, or use fewer factors."
     )
-    return [message] * bool(found.failed)
+    return [message] if found.failed else []
 
 
 def _structure(panel: TreatedPanel, imputation: Imputation) -> Structure:
@@ -177,7 +182,7 @@ def _absorption(imputation: Imputation) -> Absorption:
 
 def _noise_ratio(panel: TreatedPanel, imputation: Imputation) -> float:
     """The treated units' residual standard deviation over the controls'."""
-    squares = (imputation.gaps / panel.prepared.row_scales[:, None]) ** 2
+    squares = (imputation.gaps / panel.prepared.problem.row_scales[:, None]) ** 2
     variances, own = [], imputation.fitted.basis.shape[1] * (not panel.is_shrunk)
     for units in (panel.exposed, ~panel.exposed):
         cells = imputation.split.training[units]
@@ -187,31 +192,34 @@ def _noise_ratio(panel: TreatedPanel, imputation: Imputation) -> float:
 
 def _doubts(
     panel: TreatedPanel, imputation: Imputation, extras: CounterfactualExtras, kind: str
-) -> list[str]:
-    doubts, chosen = [], extras.validation
+) -> Iterator[Note]:
+    chosen = extras.validation
     if lost := {why: n for why, n in extras.not_imputed.items() if why not in EXPECTED}:
         counts = "; ".join(f"{why}: {count:,}" for why, count in lost.items())
-        doubts.append(
-            f"{sum(lost.values()):,} {LOST} ({counts}). The effect is "
-            f"that on the other {extras.n_treated_cells:,}; see dropped_rows."
+        yield warning(
+            "not_imputed",
+            f"{sum(lost.values()):,} treated rows cannot be imputed ({counts}). The effect is "
+            f"that on the other {extras.n_treated_cells:,}; see dropped_rows.",
         )
     if extras.leverage > LARGE_LEVERAGE:
-        doubts.append(
+        yield warning(
+            "loose_counterfactual",
             "The counterfactual is poorly pinned down: a treated cell's prediction has on average "
             f"{extras.leverage:,.0f} times the variance of an error. Use fewer factors or trends, "
-            "or a higher min_untreated."
+            "or a higher min_untreated.",
         )
     if kind in SIMULATED and (ratio := _noise_ratio(panel, imputation)) > NOISIER:
-        doubts.append(
+        yield warning(
+            "noisy_treated",
             f"The treated units' residuals are {ratio:.1f} times as large as the controls', whose "
-            f"errors the {NAMES[kind]} gives them. The standard errors may be too small."
+            f"errors the {NAMES[kind]} gives them. The standard errors may be too small.",
         )
     if chosen and chosen.name == "n_factors" and chosen.chosen == len(chosen.candidates) - 1:
-        doubts.append(
+        yield warning(
+            "count_at_bound",
             f"factors(auto) chose its upper bound, {chosen.chosen}. See factor_sensitivity(), or "
-            "raise max_factors."
+            "raise max_factors.",
         )
-    return doubts
 
 
 def _words(panel: TreatedPanel, kind: str) -> str:
@@ -353,11 +361,10 @@ class CounterfactualEstimator(Estimator):
             imputation.penalty / panel.penalty_unit,
             imputation.imputed_growth,
         )
-        limit = (
+        stopped = limit(
             f"The solver did not converge (maxiter={options.maxiter}). Raise maxiter, use fewer "
             "factors, or keep the default penalty."
         )
-        exact = ["The fit is exact, so standard errors and tests mean nothing."]
         return Fit(
             estimator=cls,
             options=replace(options, covariance=replace(options.covariance, kind=kind)),
@@ -366,10 +373,7 @@ class CounterfactualEstimator(Estimator):
             sample=prepared,
             params=params,
             covariance=CovarianceEstimate(
-                covariance,
-                _words(panel, kind),
-                (*cautions, *_few_controls(found, kind)),
-                max(int(found.degrees[0]), 1),
+                matrix=covariance, words=_words(panel, kind), df=max(int(found.degrees[0]), 1)
             ),
             uncorrected=solution,
             final=solution,
@@ -378,13 +382,16 @@ class CounterfactualEstimator(Estimator):
             ssr=ssr,
             extras=extras,
             imputed_ratio=imputed_ratio(split.training, structure.loadings, structure.factors),
-            warnings=(
+            notes=(
+                *([] if imputation.converged else [stopped]),
+                *map(limit, failed_draws(found)),
                 *_doubts(panel, imputation, extras, kind),
                 *unidentified.warnings_of(absorbed, prepared.spec),
-                *exact * (ssr <= 1e-14 * prepared.facts.within_ss),
+                *if_exact(ssr, prepared.facts.within_ss),
+                *cautions,
+                *_few_controls(found, kind),
             ),
             unidentified=absorbed,
-            limits=(*[limit] * (not imputation.converged), *failed_draws(found)),
             selection=chosen.rule if chosen and chosen.name == "n_factors" else "",
         )
 
@@ -418,7 +425,7 @@ class CounterfactualEstimator(Estimator):
             "Treatment Effects by Counterfactual",
             {
                 "Additive effects": fit.spec.effects_in_words,
-                "Covariance": fit.covariance.words + ", weighted" * fit.facts.weighted,
+                "Covariance": fit.covariance_words,
                 "Method": options.method,
             },
             {
@@ -432,5 +439,5 @@ class CounterfactualEstimator(Estimator):
                 "n_factors": f"{fit.n_factors}, {IN_TABLES[options.method]}",
                 "method": options.method,
             },
-            tuple(remarks),
+            remarks,
         )

@@ -130,7 +130,7 @@ class TreatedPanel:
     def __init__(self, prepared: Prepared, options: CounterfactualOptions) -> None:
         self.prepared, self.options, self.sample = prepared, options, prepared.sample
         sample, spells, problem = prepared.sample, options.spells, prepared.problem
-        constant = [problem.mask * prepared.row_scales[:, None]] * prepared.spec.mean
+        constant = [problem.mask * prepared.problem.row_scales[:, None]] * prepared.spec.mean
         self.problem = problem.with_data(np.array([problem.data[0], *problem.data[2:], *constant]))
         self.treated = spells.treated[sample.rows]
         self.untreated = ~self.treated
@@ -267,7 +267,9 @@ class TreatedPanel:
     def plan(self, imputation: Imputation, kind: str) -> Plan:
         options, clusters = self.options, self.clusters
         if kind in replicates.SIMULATED:
-            noise = Noise.learn(imputation, self.exposed, self.prepared.row_scales, options.seed)
+            noise = Noise.learn(
+                imputation, self.exposed, self.prepared.problem.row_scales, options.seed
+            )
             seeds = np.random.default_rng(options.seed).integers(2**63, size=options.reps)
             return Plan(kind, seeds, np.arange(len(clusters)), noise)
         if kind != "bootstrap":
@@ -281,7 +283,7 @@ class TreatedPanel:
         self, imputation: Imputation, plan: Plan, groupings: Sequence[Array]
     ) -> tuple[MeanGaps, Array]:
         """A mean for each code in each grouping of the rows, where −1 is none; and β's spread."""
-        sample, options, scales = self.sample, self.options, self.prepared.row_scales
+        sample, options, scales = self.sample, self.options, self.prepared.problem.row_scales
         means = Means.of(groupings, sample.units, sample.periods, self.weights, scales)
         counts, clusters = means.sizes(imputation, plan.clusters)
         truth = np.append(np.zeros(len(counts)), imputation.params)

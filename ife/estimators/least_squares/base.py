@@ -10,6 +10,7 @@ from ife.errors import OptionError, listing
 from ife.estimators.shared import factor
 from ife.estimators.shared.factor import ExtrasT, FactorEstimator
 from ife.estimators.shared.fit import AnyFit, Description, Signs, Tick, no_tick
+from ife.estimators.shared.note import Note
 from ife.estimators.shared.options import FactorOptions, is_auto, is_choice, is_default, read_terms
 from ife.estimators.shared.structure import Structure, build_structure
 from ife.inference import identification
@@ -113,7 +114,7 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
     def __init__(self, prepared: Prepared, options: OptionsT, tick: Tick = no_tick) -> None:
         super().__init__(prepared, options, tick)
         self._latest: Linearised | None = None
-        if self.problem.weighted and "serial" in options.terms:
+        if prepared.facts.weighted_by_cell and "serial" in options.terms:
             raise OptionError(CELL_WEIGHTS)
         if options.serial == "ar1":
             prepared.sample.calendar.require('serial="ar1"')
@@ -126,9 +127,9 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
         if spec.has_feedback:
             return choices
         choices["xi"] = "exact"
-        if prepared.problem.weighted or prepared.sample.calendar.doubt:
+        if prepared.facts.weighted_by_cell or prepared.sample.calendar.doubt:
             return choices
-        terms = TERMS[is_auto(given["bandwidth"]) :]
+        terms = TERMS[1:] if is_auto(given["bandwidth"]) else TERMS
         if "serial" in (terms if is_default(given["debias"]) else read_terms(given["debias"])):
             choices |= {"debias": terms, "serial": "ar1"}
         return choices
@@ -221,7 +222,7 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
     def absorption(self, solution: Solution) -> Absorption:
         fit = self.at(solution)
         if self.n_factors and not fit.projection.converged:
-            self.limits.append("Projecting the factors out of the regressors stopped at its limit.")
+            self.note_limit("Projecting the factors out of the regressors stopped at its limit.")
         self._warn_of_stand_ins(fit)
         whole = self.prepared.problem
         if self.is_joint or not whole.has_effects or (whole.balanced and not whole.weighted):
@@ -267,9 +268,8 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
             f"when they are estimated jointly, {gaps[at]:.1f} standard errors away. Use "
             'fit(procedure="robust"), or additive="joint".'
         )
-        if gaps[at] > GROSSLY_OFF:
-            return replace(fit, warnings=(*fit.warnings, message))
-        return replace(fit, doubts=(*fit.doubts, message))
+        note = Note("projection_far_off", message, warns=bool(gaps[at] > GROSSLY_OFF))
+        return replace(fit, notes=(*fit.notes, note))
 
     def _warn_of_stand_ins(self, fit: Linearised) -> None:
         """A regressor that is itself a factor structure can take a factor's place unnoticed."""
@@ -282,10 +282,11 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
         found = identification.stand_ins(self.problem, candidates, self.n_factors)
         names = [self.spec.names[at] for at in found]
         if names:
-            self.warnings.append(
+            self.warn_of(
+                "factor_stand_in",
                 f"The factors all but absorb {listing(names)}, or the reverse: alone or combined, "
                 "it has the form of a factor structure, and one estimated factor is no stronger "
-                "than noise. Its coefficient may hold a factor's effect."
+                "than noise. Its coefficient may hold a factor's effect.",
             )
 
     @classmethod
@@ -298,7 +299,7 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
             "serial": fit.n_factors and (fit.bandwidth or is_ar1),
         }
         terms = [term for term in fit.options.terms if applies[term] and fit.spec.names]
-        return [term + " (AR1)" * (is_ar1 and term == "serial") for term in terms]
+        return ["serial (AR1)" if is_ar1 and term == "serial" else term for term in terms]
 
     @classmethod
     def risks(cls, fit: Any) -> dict[str, str]:
@@ -325,13 +326,17 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
         if is_static and (facts.weighted_by_cell or facts.calendar.doubt):
             need = "one weight for each unit" if facts.weighted_by_cell else "a time_step"
             remark = f"The estimate is not corrected for serial correlation, which needs {need}."
-            found = replace(found, remarks=(*found.remarks, remark))
+            found.remarks.append(remark)
+        return found
+
+    @classmethod
+    def doubts(cls, fit: Any) -> list[Note]:
         if not (risks := cls.risks(fit)):
-            return found
+            return []
         advice = (
             f"Estimates can be biased, and tests over-reject, with {' and '.join(risks)}: "
             f"compare fit({', '.join(risks.values())})."
         )
-        if not is_robust:
+        if fit.options.procedure != "robust":
             advice += ' For new work use fit(procedure="robust").'
-        return replace(found, doubts=(*found.doubts, advice))
+        return [Note("paper_procedure", advice)]

@@ -16,6 +16,7 @@ from ife.estimators.least_squares.base import LeastSquaresEstimator, LeastSquare
 from ife.estimators.least_squares.linear import LinearEstimator, LinearOptions
 from ife.estimators.shared import covariances
 from ife.estimators.shared.fit import Description, Fit, Tick, no_tick
+from ife.estimators.shared.note import Note, warning
 from ife.estimators.shared.options import read_penalty
 from ife.inference.covariance import Sandwich
 from ife.inference.delta import wald
@@ -59,6 +60,10 @@ class IVExtras:
 
 
 IVFit = Fit["IVEstimator", IVOptions, IVExtras]
+
+
+def _strengths(fit: IVFit) -> dict[str, float]:
+    return dict(zip(fit.spec.named("endogenous"), fit.extras.first_stage[:, 0], strict=True))
 
 
 class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
@@ -284,22 +289,27 @@ class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
     @classmethod
     def describe(cls, fit: IVFit) -> Description:
         spec, extras, rule = fit.spec, fit.extras, fit.options.weighting
-        strengths = dict(zip(spec.named("endogenous"), extras.first_stage[:, 0], strict=True))
-        listed = ", ".join(f"{name} {f:,.1f}" for name, f in strengths.items())
-        remarks = [
+        listed = ", ".join(f"{name} {f:,.1f}" for name, f in _strengths(fit).items())
+        found = super().describe(fit)
+        found.remarks.append(
             f"Instruments: {', '.join(spec.named('instrument'))}. Weighting: "
             f"{'as given' if isinstance(rule, np.ndarray) else rule}. First-stage F: {listed}."
-        ]
+        )
         if df := extras.spare:
             statistic = extras.overidentification
             p_value = stats.chi2.sf(statistic, df)
-            remarks.append(f"Over-identification: chi2({df}) = {statistic:.2f}, p = {p_value:.3f}.")
+            text = f"Over-identification: chi2({df}) = {statistic:.2f}, p = {p_value:.3f}."
+            found.remarks.append(text)
+        return found
+
+    @classmethod
+    def doubts(cls, fit: IVFit) -> list[Note]:
+        strengths = _strengths(fit)
         remedy = "anderson_rubin()" if len(strengths) == 1 else "anderson_rubin_test(values)"
-        weak = tuple(
+        weak = (
             f"The instruments are weak for {name} (F = {f:.1f}, under {WEAK:g}), so the "
             f"tests are unreliable. Use {remedy}, or stronger instruments."
             for name, f in strengths.items()
             if not f >= WEAK
         )
-        found = super().describe(fit)
-        return replace(found, remarks=(*found.remarks, *remarks), warnings=found.warnings + weak)
+        return [warning("weak_instruments", text) for text in weak] + super().doubts(fit)

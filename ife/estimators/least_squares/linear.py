@@ -83,7 +83,7 @@ LinearFit = Fit["LinearEstimator", LinearOptions, LinearExtras]
 
 def can_imply(prepared: Prepared) -> bool:
     """Whether the lag polynomial gives the feedback bias."""
-    is_plain = not (prepared.problem.weighted or prepared.sample.calendar.doubt)
+    is_plain = not (prepared.facts.weighted_by_cell or prepared.sample.calendar.doubt)
     return is_plain and bool(prepared.spec.outcome_lags)
 
 
@@ -107,7 +107,8 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
         maxiter = options.maxiter or DEFAULT_MAXITER.get(options.method, self.default_maxiter)
         self.control = replace(self.control, maxiter=maxiter)
         self._implied: implied.ImpliedCorrection | None = None
-        if self.problem.weighted and (options.method != "newton" or options.feedback == "implied"):
+        needs_unit_weights = options.method != "newton" or options.feedback == "implied"
+        if needs_unit_weights and prepared.facts.weighted_by_cell:
             raise OptionError(base.CELL_WEIGHTS)
         if options.feedback == "implied":
             self._refuse_unless_autoregressive()
@@ -189,12 +190,12 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
                 options.penalty, gamma, problem.mask, self.n_factors, options.seed
             )
             if not settled:
-                self.limits.append(threshold.UNSETTLED)
+                self.note_limit(threshold.UNSETTLED)
         solution = COMPLETING_SOLVERS[options.method](
             problem, self.n_factors, start, nu, self.control
         )
         if literal and solution.converged and self._distance_left(solution) > STALLED:
-            self.limits.append(
+            self.note_limit(
                 "BFGS stalled more than a standard error away from a zero gradient. Compare with "
                 'method="newton".'
             )
@@ -235,9 +236,10 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
         if self._implied is None:
             return LinearExtras()
         if not self._implied.has_root:
-            self.warnings.append(
+            self.warn_of(
+                "no_root",
                 "The implied feedback correction has no root, as happens near a unit root. The "
-                "estimate is the closest point, and its standard errors are only a rough guide."
+                "estimate is the closest point, and its standard errors are only a rough guide.",
             )
         return LinearExtras(self._implied.has_root)
 
@@ -265,7 +267,7 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
         super()._note_limits(solution, final)
         if not (solution.completion_converged and final.completion_converged):
             name = "EM" if self.options.completion == "em" else "Soft-impute"
-            self.limits.append(
+            self.note_limit(
                 f"{name} stopped at its limit of 1,000 steps, so the estimates depend on that "
                 'limit. The least-squares minimum may not exist; method="newton" always has one.'
             )
@@ -284,8 +286,9 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
     @classmethod
     def corrections(cls, fit: LinearFit) -> list[str]:
         has_own = fit.n_factors or fit.spec.unit_effects
-        is_implied = fit.options.feedback == "implied" and bool(has_own)
-        return ["b1 (implied)"] * is_implied + super().corrections(fit)
+        if fit.options.feedback == "implied" and has_own:
+            return ["b1 (implied)", *super().corrections(fit)]
+        return super().corrections(fit)
 
     @classmethod
     def risks(cls, fit: LinearFit) -> dict[str, str]:
@@ -308,7 +311,7 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
         if options.completion == "soft-impute" and fit.n_factors:
             found.settings["Method"] += f" (ν = {fit.uncorrected.penalty:.4g})"
         if options.curvature == "observed":
-            weighted = ", weighted" * fit.facts.weighted
+            weighted = ", weighted" if fit.facts.weighted else ""
             found.settings["Covariance"] = f"{fit.covariance.words}, observed curvature{weighted}"
         if options.feedback == "implied":
             found.statistics["Bandwidth"], found.rows["bandwidth"] = "none", "implied"

@@ -1,6 +1,6 @@
 """Reading `cov_type` and `cov_kwds`, and the small-sample factors of each covariance."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, get_args
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError, OptionError, listing
+from ife.estimators.shared.note import Note, warning
 from ife.estimators.shared.options import Covariance, CovType
 from ife.inference import clusters
 from ife.inference import covariance as sandwiches
@@ -32,6 +33,8 @@ SPELLINGS = {
     "clustered": "cluster",
     "driscoll-kraay": "hac-groupsum",
 }
+# The notes that belong to a covariance, and go when it is replaced.
+CODES = ("few_clusters", "few_periods", "indefinite_covariance", "few_identify")
 FEW_CLUSTERS = 20
 # With the adjustment for leverage, tests held their size down to this many clusters.
 FEW_ADJUSTED_CLUSTERS = 6
@@ -41,20 +44,19 @@ FEW_EFFECTIVE, SMALL_SHARE = 8, 1 / 3
 
 @dataclass(frozen=True)
 class CovarianceEstimate:
-    """A covariance matrix, with its description and any warnings.
+    """A covariance matrix, with its description.
 
     Attributes:
         df: The degrees of freedom of t and F tests, where they are not the residuals'.
-        doubts: What the summary should say of it, without a warning.
         allows_serial: Whether it allows for correlation within units.
+        mended: Whether it was indefinite, and had to be repaired.
     """
 
     matrix: Array
     words: str
-    warnings: tuple[str, ...] = ()
     df: int | None = None
-    doubts: tuple[str, ...] = ()
     allows_serial: bool = False
+    mended: bool = False
 
 
 def _as_groupings(groups: Any) -> list[Any]:
@@ -147,12 +149,16 @@ def groupings_in(sample: Sample, choice: Covariance) -> dict[str, Array]:
     return {name: pd.factorize(codes[sample.rows])[0] for name, codes in choice.groups.items()}
 
 
-def unit_clusters(sample: Sample, choice: Covariance) -> Array | None:
-    """Each unit's cluster in the coarsest clustering that holds whole units, if there is one."""
+def _of_whole_units(sample: Sample, choice: Covariance) -> list[Array]:
     found = (groups_of(sample.units, groups) for groups in groupings_in(sample, choice).values())
-    coarsest = min((groups for groups in found if groups is not None), key=np.max, default=None)
+    return [groups for groups in found if groups is not None]
+
+
+def unit_clusters(sample: Sample, choice: Covariance) -> Array:
+    """Each unit's cluster in the coarsest clustering that holds whole units; or else the unit."""
+    coarsest = min(_of_whole_units(sample, choice), key=np.max, default=np.arange(sample.shape[0]))
     # Numbered by unit, so that seeded draws do not depend on the order of the rows.
-    return None if coarsest is None else pd.factorize(coarsest)[0]
+    return pd.factorize(coarsest)[0]
 
 
 def _clustered(
@@ -190,15 +196,11 @@ def _with_clusters(
     if fewest < 2:
         raise DataError(f"{name!r} has a single cluster in the sample. Cluster on something finer.")
     words = " and ".join(f"{name} ({size:,})" for name, size in sizes.items())
-    is_few = fewest < (FEW_ADJUSTED_CLUSTERS if choice.leverage else FEW_CLUSTERS)
-    remedy = "Cluster on something finer" if choice.leverage else 'Use procedure="robust"'
-    few = f"With only {fewest} clusters, the standard errors are unreliable. {remedy}."
     return CovarianceEstimate(
-        _clustered(sandwich, list(groupings.values()), choice.leverage, prepared),
-        f"clustered by {words}" + ", CR3" * choice.leverage,
-        (few,) * is_few,
+        matrix=_clustered(sandwich, list(groupings.values()), choice.leverage, prepared),
+        words=f"clustered by {words}, CR3" if choice.leverage else f"clustered by {words}",
         df=fewest - 1,
-        allows_serial=unit_clusters(prepared.sample, choice) is not None,
+        allows_serial=bool(_of_whole_units(prepared.sample, choice)),
     )
 
 
@@ -213,16 +215,11 @@ def _as_chosen(sandwich: Sandwich, choice: Covariance, prepared: Prepared) -> Co
         return _with_clusters(sandwich, choice, prepared)
     is_pooled = choice.kind == "hac-groupsum"
     summed = sandwiches.driscoll_kraay if is_pooled else sandwiches.hac
-    n_periods = sample.shape[1]
-    few = (
-        f"With only {n_periods} periods, Driscoll–Kraay standard errors are unreliable. Cluster "
-        "by unit, and let factors take the dependence across units."
-    )
+    name = "Driscoll–Kraay" if is_pooled else "HAC"
     return CovarianceEstimate(
-        factor * summed(sandwich, sample.calendar.positions, choice.max_lags, choice.kernel),
-        f"{'Driscoll–Kraay' if is_pooled else 'HAC'} ({choice.kernel}, {choice.max_lags} lags)",
-        (few,) * (is_pooled and n_periods < FEW_CLUSTERS),
-        df=n_periods - 1 if is_pooled else None,
+        matrix=factor * summed(sandwich, sample.calendar.positions, choice.max_lags, choice.kernel),
+        words=f"{name} ({choice.kernel}, {choice.max_lags} lags)",
+        df=sample.shape[1] - 1 if is_pooled else None,
         allows_serial=choice.max_lags > 0,
     )
 
@@ -237,27 +234,39 @@ def compute(sandwich: Sandwich, choice: Covariance, prepared: Prepared) -> Covar
     support = [clusters.effective_clusters(sandwich, sample.cells, g) for g in groupings]
     one_way = [_clustered(sandwich, [g], choice.leverage, prepared).diagonal() for g in groupings]
     order = np.argsort(-np.min(support, axis=0), kind="stable")
-    message = (
-        f"The covariance, {found.words}, had negative eigenvalues. Positive variances were kept, "
-        "others replaced by one-way ones, and impossible covariances shrunk. Prefer clustering by "
-        "unit alone."
-    )
     matrix = sandwiches.mended(found.matrix, np.max(one_way, axis=0), order)
-    return replace(found, matrix=matrix, warnings=(*found.warnings, message))
+    return replace(found, matrix=matrix, mended=True)
 
 
-def thin_support(sandwich: Sandwich, choice: Covariance, prepared: Prepared) -> tuple[str, ...]:
-    """A doubt where few units, or few clusters of them, identify a coefficient."""
-    sample, of_unit = prepared.sample, unit_clusters(prepared.sample, choice)
-    groups = np.arange(sample.shape[0]) if of_unit is None else of_unit
-    counts = clusters.effective_clusters(sandwich, None, groups)
-    thin = counts < min(FEW_EFFECTIVE, SMALL_SHARE * (groups.max() + 1))
-    if not thin.any():
-        return ()
-    names = np.compress(thin, prepared.spec.names).tolist()
-    what = "units" if groups.max() + 1 == sample.shape[0] else "clusters"
-    return (
-        f"Few {what} identify {listing(names)} (in effect {counts[thin].min():.1f} of "
-        f"{groups.max() + 1:,}), so the standard error can be far too small. Use placebo() for a "
-        "p-value, or IFECT for a treatment.",
-    )
+def notes_on(
+    found: CovarianceEstimate, sandwich: Sandwich, choice: Covariance, prepared: Prepared
+) -> Iterator[Note]:
+    count = (found.df or 0) + 1
+    few = FEW_ADJUSTED_CLUSTERS if choice.leverage else FEW_CLUSTERS
+    if choice.kind == "cluster" and count < few:
+        remedy = "Cluster on something finer" if choice.leverage else 'Use procedure="robust"'
+        text = f"With only {count} clusters, the standard errors are unreliable. {remedy}."
+        yield warning("few_clusters", text)
+    if choice.kind == "hac-groupsum" and count < few:
+        yield warning(
+            "few_periods",
+            f"With only {count} periods, Driscoll–Kraay standard errors are unreliable. Cluster "
+            "by unit, and let factors take the dependence across units.",
+        )
+    if found.mended:
+        yield warning(
+            "indefinite_covariance",
+            f"The covariance, {found.words}, had negative eigenvalues. Positive variances were "
+            "kept, others replaced by one-way ones, and impossible covariances shrunk. Prefer "
+            "clustering by unit alone.",
+        )
+    groups = unit_clusters(prepared.sample, choice)
+    counts, total = clusters.effective_clusters(sandwich, None, groups), groups.max() + 1
+    if (thin := counts < min(FEW_EFFECTIVE, SMALL_SHARE * total)).any():
+        what = "units" if total == len(groups) else "clusters"
+        yield Note(
+            "few_identify",
+            f"Few {what} identify {listing(np.compress(thin, prepared.spec.names))} (in effect "
+            f"{counts[thin].min():.1f} of {total:,}), so the standard error can be far too small. "
+            "Use placebo() for a p-value, or IFECT for a treatment.",
+        )

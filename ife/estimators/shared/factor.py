@@ -13,6 +13,7 @@ from ife.estimators.counting.search import Search
 from ife.estimators.shared import covariances, unidentified
 from ife.estimators.shared.covariances import CovarianceEstimate
 from ife.estimators.shared.fit import Description, Estimator, Fit, Signs, Tick, no_tick
+from ife.estimators.shared.note import Note, if_exact, limit, warning
 from ife.estimators.shared.options import (
     FactorOptions,
     Procedure,
@@ -87,8 +88,7 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         self.n_factors, self.n_params = prepared.n_factors, len(prepared.spec.regressors)
         self.positions = prepared.sample.calendar.positions
         self.control = Control(options.maxiter or self.default_maxiter, tick)
-        self.warnings: list[str] = []
-        self.limits: list[str] = []
+        self.notes: list[Note] = []
         self.bandwidth = self._bandwidth()
 
     @classmethod
@@ -142,9 +142,8 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         if not self.is_joint:
             factors, loadings = problem.known_factors[:, :0], problem.known_loadings[:, :0]
             return replace(problem, data=data, known_factors=factors, known_loadings=loadings)
-        if self.spec.mean and self.fits_constant:
-            data = np.concatenate([data, [problem.mask * self.prepared.row_scales[:, None]]])
-        return replace(problem, data=data)
+        problem = problem.with_data(data)
+        return problem.with_constant() if self.spec.mean and self.fits_constant else problem
 
     def padded(self, params: Array) -> Array:
         """The user's coefficients, with a zero for a constant that is estimated jointly."""
@@ -216,26 +215,30 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
 
     @classmethod
     def describe(cls, fit: Any) -> Description:
-        options = fit.options
-        tests = ["leverage-adjusted scores"] * options.covariance.leverage
-        tests += [f"t tests on {fit.df_inference:,} degrees of freedom"] * options.use_t
-        chosen = ", ".join([*options.chosen, *tests]) or "the defaults"
-        return Description(
-            cls.title,
-            {
+        found = Description(
+            title=cls.title,
+            settings={
                 "Additive effects": fit.spec.effects_in_words,
                 "Bias corrections": ", ".join(cls.corrections(fit)) or "none",
-                "Covariance": fit.covariance.words + ", weighted" * fit.facts.weighted,
+                "Covariance": fit.covariance_words,
                 "Method": "newton",
             },
-            {
+            statistics={
                 "Factors (R)": f"{fit.n_factors}",
                 "Bandwidth": f"{fit.bandwidth}",
                 "Df residuals": f"{fit.facts.df_resid}",
             },
-            {"n_factors": fit.n_factors, "bandwidth": fit.bandwidth, "method": "newton"},
-            (f"The robust procedure chose {chosen}.",) * (options.procedure == "robust"),
+            rows={"n_factors": fit.n_factors, "bandwidth": fit.bandwidth, "method": "newton"},
         )
+        if fit.options.procedure == "robust":
+            chosen = list(fit.options.chosen)
+            if fit.options.covariance.leverage:
+                chosen.append("leverage-adjusted scores")
+            if fit.options.use_t:
+                chosen.append(f"t tests on {fit.df_inference:,} degrees of freedom")
+            words = ", ".join(chosen) or "the defaults"
+            found.remarks.append(f"The robust procedure chose {words}.")
+        return found
 
     @classmethod
     def reads_copies(cls, options: OptionsT) -> bool:
@@ -259,14 +262,16 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         sandwich = self.sandwich(uncorrected, final)
         sandwich = replace(sandwich, bread=sandwich.bread[: self.n_params])
         found = covariances.compute(sandwich, self.options.covariance, self.prepared)
-        doubts = covariances.thin_support(sandwich, self.options.covariance, self.prepared)
-        return replace(found, doubts=doubts)
+        self.notes += covariances.notes_on(found, sandwich, self.options.covariance, self.prepared)
+        return found
 
     def with_covariance(self, fit: Fit[Any, OptionsT, ExtrasT]) -> Fit[Any, OptionsT, ExtrasT]:
         """The same estimate under this estimator's choice of covariance."""
         absorption = self.absorption(fit.uncorrected)
         covariance = self._widened_covariance(fit.uncorrected, fit.final, absorption)
-        return replace(fit, options=self.options, covariance=covariance)
+        notes = [note for note in fit.notes if note.code not in covariances.CODES]
+        notes += [note for note in self.notes if note.code in covariances.CODES]
+        return replace(fit, options=self.options, covariance=covariance, notes=tuple(notes))
 
     def _widened_covariance(
         self, uncorrected: Solution, final: Solution, absorption: Absorption
@@ -314,7 +319,7 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         extras = self.extras(solution, final)
         self._note_limits(solution, final)
         lost = unidentified.lost_terms(absorption, self.spec.names)
-        self.warnings += unidentified.warnings_of(lost, self.spec)
+        self.notes += unidentified.warnings_of(lost, self.spec)
         self._note_near_absorption(absorption)
         self._note_doubts(ssr, final.params, covariance.matrix)
         return Fit(
@@ -332,23 +337,28 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
             structure=self.structure(final),
             ssr=ssr,
             imputed_ratio=imputed_ratio(self.problem.mask, solution.loadings, solution.factors),
-            warnings=tuple(dict.fromkeys(self.warnings)),
+            notes=tuple(dict.fromkeys(self.notes)),
             unidentified=lost,
-            limits=tuple(dict.fromkeys(self.limits)),
             extras=extras,
             signs=self.signs(final),
         )
 
+    def warn_of(self, code: str, text: str) -> None:
+        self.notes.append(warning(code, text))
+
+    def note_limit(self, text: str) -> None:
+        self.notes.append(limit(text))
+
     def _note_limits(self, solution: Solution, final: Solution) -> None:
         if not self.prepared.additive.converged:
-            self.limits.append("Projecting out the additive effects stopped at its limit.")
+            self.note_limit("Projecting out the additive effects stopped at its limit.")
         if not solution.converged:
-            self.limits.append(
+            self.note_limit(
                 f"The solver did not converge (maxiter={self.control.maxiter}). Raise maxiter, "
                 "use fewer factors, or keep the default method and penalty."
             )
         elif not final.converged:
-            self.limits.append("Fitting the factors at the corrected estimate did not converge.")
+            self.note_limit("Fitting the factors at the corrected estimate did not converge.")
 
     def _note_near_absorption(self, absorption: Absorption) -> None:
         totals = self.problem.weighted_regressors.sum(axis=(1, 2))
@@ -356,16 +366,18 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         weak = centred.involved(NEARLY_ABSORBED, 0.1) & ~absorption.lost
         if names := np.compress(weak[: self.n_params], self.spec.names).tolist():
             what = listing(names) if len(names) == 1 else f"a combination of {listing(names)}"
-            self.warnings.append(
+            self.warn_of(
+                "nearly_absorbed",
                 f"The factors all but absorb {what}: under {NEARLY_ABSORBED:.2%} of the "
-                "variation is left. The coefficient is weakly identified; see check_starts()."
+                "variation is left. The coefficient is weakly identified; see check_starts().",
             )
 
     def _note_doubts(self, ssr: float, params: Array, covariance: Array) -> None:
-        if ssr <= 1e-14 * self.prepared.facts.within_ss:
-            self.warnings.append("The fit is exact, so standard errors and tests mean nothing.")
+        if exact := if_exact(ssr, self.prepared.facts.within_ss):
+            self.notes += exact
         elif not (np.isfinite(params).all() and np.isfinite(covariance).all()):
-            self.warnings.append(
+            self.warn_of(
+                "not_finite",
                 "Some estimates are not finite: the computation overflowed. Rescale the variables "
-                "or use fewer factors."
+                "or use fewer factors.",
             )

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 
 from ife.errors import IFEError
 from ife.estimators.shared.covariances import CovarianceEstimate
+from ife.estimators.shared.note import Note
 from ife.estimators.shared.options import Options
 from ife.estimators.shared.structure import Structure
 from ife.inputs.prepared import Facts, Prepared
@@ -54,9 +55,8 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
         bias_terms: (K, 4). Each of `TERMS`' share of β̃ − β̂.
         extras: What only this estimator finds.
         imputed_ratio: The root mean square of λ′f on missing cells over that on observed ones.
-        doubts: Notes that, unlike `warnings`, `fit` does not warn of.
+        notes: The doubts that arose while fitting. `analysis.notes` adds those that follow from it.
         unidentified: The terms in a combination that the factors absorb.
-        limits: The loops that reached their limit, in words.
         selection: How the number of factors was chosen, in words.
         criterion: The criterion that chose it.
     """
@@ -76,10 +76,8 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
     extras: ExtrasT
     bandwidth: int = 0
     imputed_ratio: float = 0.0
-    warnings: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     unidentified: tuple[str, ...] = ()
-    limits: tuple[str, ...] = ()
     selection: str = ""
     criterion: str = ""
     signs: Signs = field(default_factory=Signs)
@@ -89,6 +87,14 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
         if self.sample is None:
             raise IFEError(NO_DATA)
         return self.sample
+
+    @property
+    def converged(self) -> bool:
+        return not any(note.is_limit for note in self.notes)
+
+    @property
+    def covariance_words(self) -> str:
+        return self.covariance.words + (", weighted" if self.facts.weighted else "")
 
     @property
     def n_factors(self) -> int:
@@ -130,21 +136,17 @@ class Description:
         statistics: For its right column.
         rows: For the bottom of `ife.table`, by the names that its `stats` takes.
         remarks: Facts, for the summary's notes.
-        doubts: Reasons for care, each with its remedy.
-        warnings: Doubts that `fit` also warns of.
     """
 
     title: str
     settings: dict[str, str] = field(default_factory=dict)
     statistics: dict[str, str] = field(default_factory=dict)
     rows: dict[str, object] = field(default_factory=dict)
-    remarks: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    remarks: list[str] = field(default_factory=list)
 
 
 class Estimator(ABC):
-    """The three things that a model class asks of its estimator."""
+    """What a model class asks of its estimator."""
 
     @classmethod
     @abstractmethod
@@ -160,3 +162,8 @@ class Estimator(ABC):
     @abstractmethod
     def describe(cls, fit: Any) -> Description:
         """This must work without the data."""
+
+    @classmethod
+    def doubts(cls, fit: Any) -> list[Note]:
+        """The notes that follow from a finished fit of this kind, also without its data."""
+        return []

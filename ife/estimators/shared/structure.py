@@ -105,10 +105,10 @@ def build_structure(
     """
     spec, additive, size = prepared.spec, prepared.additive, len(combination)
     by_unit = np.tensordot(combination, additive.unit_coefficients[:size], 1) + extra[0]
-    by_unit = by_unit / prepared.row_scales[:, None]
+    by_unit = prepared.problem.unscaled(by_unit)
     by_period = np.tensordot(combination, additive.period_coefficients[:size], 1) + extra[1]
     mean = float(combination @ prepared.means[:size]) + extra[2] if spec.has_effects else 0.0
-    loadings, factors = normalise(loadings / prepared.row_scales[:, None], factors)
+    loadings, factors = normalise(prepared.problem.unscaled(loadings), factors)
     if spec.unit_effects:
         by_unit[:, 0] += mean
     elif spec.period_effects:

@@ -101,7 +101,7 @@ class CommonEffects(Design):
 
     @property
     def formula(self) -> str:
-        return f"y ~ x{' + L(y,1)' * bool(self.lag)} | unit | factors(2)"
+        return f"y ~ x{' + L(y,1)' if self.lag else ''} | unit | factors(2)"
 
     def draw(self, seed: Seed = 0) -> pd.DataFrame:
         rng, shape = np.random.default_rng(seed), grid_shape(self.n_units, self.n_periods)

@@ -49,7 +49,9 @@ class Regional(Design):
         loadings, others, levels = rng.normal(size=(3, self.n_units))
         factor = _stationary(rng, (shape[0], 1), 0.5) * self.n_factors
         effects = levels + _stationary(rng, (shape[0], region[-1] + 1), 0.5)[:, region]
-        own, errors = (_stationary(rng, shape, 0.5 * (self.kind == "static")) for _ in range(2))
+        own, errors = (
+            _stationary(rng, shape, (0.5 if self.kind == "static" else 0.0)) for _ in range(2)
+        )
         x, rest = 0.5 * ((loadings + others) * factor + effects) + own, loadings * factor + effects
         errors *= rng.uniform(0.5, 1.5, self.n_units)
         truth = {"static": 1.0, "dynamic": 0.6}.get(self.kind, 0.5)

@@ -24,7 +24,7 @@ def _size() -> Iterator[Cell]:
     dynamic = [(False, 0.3, 10), (False, 0.9, 10), (False, 0.9, 20)]
     for additive, beta, t_bar in [*dynamic, (True, 0.3, 40), (True, 0.6, 20), (True, 0.9, 40)]:
         design = Autoregressive(beta, t_bar, 0.2, additive=additive)
-        name = f"AR{' + FE' * additive}, beta {beta}, T {t_bar}"
+        name = f"AR{' + FE' if additive else ''}, beta {beta}, T {t_bar}"
         for procedure in ("paper", "joint", "implied", "implied, observed"):
             options = PROCEDURES[procedure]
             if "feedback" not in options:

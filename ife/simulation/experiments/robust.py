@@ -98,7 +98,7 @@ def _robust() -> Iterator[Cell]:
     ]
     dynamic += [(False, 0.9, 15), (True, 0.6, 15), (True, 0.9, 15)]
     designs: dict[str, tuple[Design, float]] = {
-        f"AR{' + FE' * additive}, beta {beta}, T {t_bar}": (
+        f"AR{' + FE' if additive else ''}, beta {beta}, T {t_bar}": (
             Autoregressive(beta, t_bar, 0.2, additive=additive),
             0.1,
         )

@@ -1,0 +1,48 @@
+"""A doubt about a fit, and the doubts that several estimators raise."""
+
+from dataclasses import dataclass
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from ife.errors import IFEWarning, warn
+
+NOT_CONVERGED = "not_converged"
+
+
+@dataclass(frozen=True)
+class Note:
+    """A reason for care, with its remedy.
+
+    Attributes:
+        code: Its kind, which scripts test for. troubleshooting.md lists them; none may change.
+        warns: Whether `fit` also warns of it.
+    """
+
+    code: str
+    text: str
+    warns: bool = False
+
+    @property
+    def is_limit(self) -> bool:
+        return self.code == NOT_CONVERGED
+
+    def warn(self, prefix: str = "") -> None:
+        if self.warns:
+            warn(prefix + self.text, ConvergenceWarning if self.is_limit else IFEWarning)
+
+
+def warning(code: str, text: str) -> Note:
+    return Note(code, text, warns=True)
+
+
+def limit(text: str) -> Note:
+    """For a loop that reached its limit."""
+    return warning(NOT_CONVERGED, text)
+
+
+def if_exact(ssr: float, within_ss: float) -> list[Note]:
+    if ssr <= 1e-14 * within_ss:
+        return [
+            warning("exact_fit", "The fit is exact, so standard errors and tests mean nothing.")
+        ]
+    return []
