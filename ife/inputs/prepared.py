@@ -169,7 +169,8 @@ class Prepared:
             self._centred_ss[at] = centred @ (centred if weights is None else centred * weights)
             grids[at].reshape(-1)[sample.cells] = centred if spec.has_effects else column
         cell_weights = sample.mask * 1.0 if weights is None else sample.grid(weights)
-        problem = Problem(grids, cell_weights, *self.known_columns(), weighted=weights is not None)
+        known, ones = self.known_columns(), np.ones(sample.shape[0])
+        problem = Problem(grids, cell_weights, *known, weights is not None, row_scales=ones)
         if problem.weighted and not spec.family:
             problem = problem.with_scaled_rows()
         known = problem.known_factors, problem.known_loadings

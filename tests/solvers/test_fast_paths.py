@@ -7,18 +7,9 @@ from support import assert_same_fit, fit, model, small_problem
 
 import ife
 from ife.simulation import Autoregressive, SelectedStatic, Static
-from ife.solvers import (
-    components,
-    compression,
-    dense,
-    descent,
-    krylov,
-    newton,
-    reduced,
-    starts,
-    weights,
-)
+from ife.solvers.grids import components, krylov, products, reduced
 from ife.solvers.grids.grams import RowRegression
+from ife.solvers.least_squares import compression, dense, descent, newton, starts
 
 
 def spy(monkeypatch, module, name):
@@ -137,9 +128,9 @@ def test_one_lanczos_basis_serves_every_shift():
 def test_blocks_and_shared_patterns(monkeypatch):
     data = SelectedStatic().draw()
     plain = fit(SelectedStatic().formula, data, additive="joint", bandwidth=2)
-    monkeypatch.setattr(weights, "BLOCK_CELLS", 1000)
+    monkeypatch.setattr(products, "BLOCK_CELLS", 1000)
     monkeypatch.setattr(reduced, "BLOCK_ENTRIES", 5000)
-    shared = spy(monkeypatch, weights.SharedRows, "times")
+    shared = spy(monkeypatch, products.SharedRows, "times")
     assert_same_fit(fit(SelectedStatic().formula, data, additive="joint", bandwidth=2), plain, 1e-9)
     assert shared
 
@@ -158,7 +149,7 @@ def test_lanczos_vectors_and_a_start_from_some_columns(monkeypatch):
 def test_the_product_through_cached_cells_is_the_formed_one(n_free):
     rng = np.random.default_rng(0)
     mask = np.repeat(rng.random((20, 120)) > 0.2, 15, axis=0)
-    shared = weights.shared_rows(mask)
+    shared = products.shared_rows(mask)
     units = RowRegression(1.0 * mask, rng.normal(size=(120, 3)), shared)
     assert_allclose(units.roots, RowRegression(1.0 * mask, units.basis).roots, atol=1e-14)
     periods = units.other_side(rng.normal(size=(300, 4)))
