@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import IFEError
-from ife.estimators.counting.search import Search
+from ife.estimators.counting import spectral
+from ife.estimators.counting.search import OBSERVED, WHITENED, Search
 from ife.estimators.shared.factor import FactorEstimator, FactorFit
 from ife.estimators.shared.fit import Tick, no_tick
 from ife.estimators.shared.note import warning
 from ife.estimators.shared.options import FactorOptions
-from ife.inference import factor_counts
 from ife.inputs.prepared import Prepared
 from ife.report import plots
 from ife.report.layout import Displayed, Layout, from_frame
@@ -20,8 +20,6 @@ from ife.solvers.grids.components import eigenvalues
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-AUTO_CRITERION = "ic_whitened"
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,7 +50,7 @@ class FactorSelection(Displayed):
     def at_bound(self) -> pd.Series:
         """Which counts equal the upper bound, and so may only be a lower limit."""
         bounds = [
-            self.roomy_bound if n == AUTO_CRITERION else self.max_factors for n in self.counts.index
+            self.roomy_bound if n == WHITENED else self.max_factors for n in self.counts.index
         ]
         return (self.counts == bounds).rename("at_bound")
 
@@ -62,9 +60,10 @@ class FactorSelection(Displayed):
         )
         notes = [f"Upper bound {self.max_factors}; {self.nobs:,} observations."]
         if self.roomy_bound not in (None, self.max_factors):
-            notes += [f"{AUTO_CRITERION} stops at {self.roomy_bound}, to keep degrees of freedom."]
+            notes += [f"{WHITENED} stops at {self.roomy_bound}, to keep degrees of freedom."]
         notes += ["ddpa depends on the outcome's units; see ddpa_lowered_edge."]
-        notes += ["A fit behind these counts did not converge."] * (not self.converged)
+        if not self.converged:
+            notes += ["A fit behind these counts did not converge."]
         return from_frame(frame, "Number of factors", notes)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -80,44 +79,28 @@ def select_factors(
     observed: bool,
     tick: Tick,
 ) -> FactorSelection:
-    search, options = Search(prepared, bound, tick), options.uncorrected()
-    grid = estimator.spectrum_grid(search, options) / search.largest.sample.mask.mean()
+    search = Search(prepared, bound, tick)
+    grid = (
+        estimator.spectrum_grid(search, options.uncorrected()) / search.largest.sample.mask.mean()
+    )
     values = eigenvalues(grid)
-    permuted = factor_counts.permuted_spectrum(grid, np.random.default_rng(options.seed))
-    counts = factor_counts.spectral_counts(grid, values, permuted, search.bound)
+    permuted = spectral.permuted_spectrum(grid, np.random.default_rng(options.seed))
+    counts = spectral.spectral_counts(grid, values, permuted, search.bound)
     if observed:
-        counts["ic_observed"] = estimator.observed_count(search, options)
-        counts["ic_whitened"] = estimator.whitened_count(search, options)
+        counts |= {name: estimator.count(search, name, options) for name in (OBSERVED, WHITENED)}
     spectrum = pd.DataFrame(
         {"observed": np.sqrt(values), "permuted": np.sqrt(permuted)},
         pd.RangeIndex(1, len(values) + 1, name="rank"),
     )
     return FactorSelection(
-        pd.Series(counts, name="n_factors").rename_axis("criterion"),
-        search.bound,
-        spectrum,
-        search.largest.sample.size,
-        search.converged,
-        factor_counts.lowered_edge_analysis(grid, search.bound),
-        search.roomy_bound,
+        counts=pd.Series(counts, name="n_factors").rename_axis("criterion"),
+        max_factors=search.bound,
+        spectrum=spectrum,
+        nobs=search.largest.sample.size,
+        converged=search.converged,
+        ddpa_lowered_edge=spectral.lowered_edge_analysis(grid, search.bound),
+        roomy_bound=search.bound_of(WHITENED),
     )
-
-
-def count_factors(
-    estimator: type[FactorEstimator],
-    prepared: Prepared,
-    options: FactorOptions,
-    criterion: str,
-    tick: Tick = no_tick,
-) -> tuple[int, int]:
-    """One criterion's count, and its bound."""
-    if criterion not in ("ic_whitened", "ic_observed"):
-        found = select_factors(estimator, prepared, options, None, False, tick)
-        return int(found.counts[criterion]), found.max_factors
-    search = Search(prepared, None, tick)
-    if criterion == "ic_observed":
-        return estimator.observed_count(search, options.uncorrected()), search.bound
-    return estimator.whitened_count(search, options.uncorrected()), search.roomy_bound
 
 
 def fit_with_chosen_factors(
@@ -127,20 +110,23 @@ def fit_with_chosen_factors(
     criterion: str,
     tick: Tick = no_tick,
 ) -> FactorFit:
-    criterion = AUTO_CRITERION if criterion == "auto" else criterion
-    count, bound = count_factors(estimator, prepared, options, criterion, tick)
+    criterion = WHITENED if criterion == "auto" else criterion
+    if criterion in (OBSERVED, WHITENED):
+        search = Search(prepared, None, tick)
+        count, bound = estimator.count(search, criterion, options), search.bound_of(criterion)
+    else:
+        found = select_factors(estimator, prepared, options, None, False, tick)
+        count, bound = int(found.counts[criterion]), found.max_factors
     fit = estimator.fit(prepared.with_factors(count), options, tick)
     at_bound = (
         f"{criterion} chose its upper bound, {count}, so there may be more factors, or errors that "
         "look like factors. See select_factors() and factor_sensitivity()."
     )
-    return replace(
-        fit,
-        criterion=criterion,
-        selection=f"{criterion}, from 0 to {bound}"
-        + ", a rule that depends on the outcome's units" * (criterion == "ddpa"),
-        notes=(*fit.notes, warning("count_at_bound", at_bound)) if count == bound else fit.notes,
-    )
+    notes = (*fit.notes, warning("count_at_bound", at_bound)) if count == bound else fit.notes
+    words = f"{criterion}, from 0 to {bound}"
+    if criterion == "ddpa":
+        words += ", a rule that depends on the outcome's units"
+    return replace(fit, criterion=criterion, selection=words, notes=notes)
 
 
 def with_spare_factor(fit: FactorFit, tick: Tick) -> FactorFit:

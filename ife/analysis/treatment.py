@@ -14,7 +14,7 @@ from ife.analysis import prediction
 from ife.analysis.frames import check_alpha, inference_frame
 from ife.analysis.sensitivity import reported
 from ife.errors import DataError, OptionError, listing, suggest, warn
-from ife.estimators.counterfactual import estimator, tuning
+from ife.estimators.counterfactual import estimator
 from ife.estimators.counterfactual.estimator import FEW, CounterfactualFit, reopen
 from ife.estimators.counterfactual.treated_panel import (
     MeanGaps,
@@ -22,6 +22,7 @@ from ife.estimators.counterfactual.treated_panel import (
     TreatmentCovType,
     codes_of,
 )
+from ife.estimators.counting.cross_validation import most_factors
 from ife.inference import delta, replicates
 from ife.inference.replicates import Plan
 from ife.inputs.arguments import one_of, whole_number, whole_numbers
@@ -299,7 +300,7 @@ def by_factors(fit: CounterfactualFit, values: Iterable[int] | None) -> Sensitiv
         options = replace(options, covariance=replace(options.covariance, kind="auto"))
     panel = TreatedPanel(fit.prepared, options)
     if values is None:
-        bound = tuning.most_factors(panel)
+        bound = most_factors(panel)
         values = chosen.candidates if chosen else range(max(bound, fit.n_factors) + 1)
     counts, fits, notes = whole_numbers("n_factors", values), {}, []
     with (

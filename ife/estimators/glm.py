@@ -1,21 +1,21 @@
 """Logit, probit and Poisson with interactive effects: solving and inference."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import islice
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
 
 from ife.errors import OptionError, listing
-from ife.estimators.counting.search import Search
+from ife.estimators.counting import residuals
+from ife.estimators.counting.search import OBSERVED, Gain, Search
 from ife.estimators.shared.covariances import CovarianceEstimate
 from ife.estimators.shared.factor import FactorEstimator, read_shared
 from ife.estimators.shared.fit import Description, Fit, Tick, no_tick
 from ife.estimators.shared.options import FactorOptions
 from ife.estimators.shared.structure import Structure, build_structure
-from ife.inference import residual_counts
 from ife.inference.covariance import Sandwich
 from ife.inference.linearised import invert
 from ife.inference.nonlinear import LinearisedIndex
@@ -170,7 +170,7 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
         return 2 * self.at(solution).half_deviance
 
     def factor_grid(self, solution: Solution) -> Array:
-        return residual_counts.standardised_residuals(self.likelihood, self.at(solution).index)
+        return residuals.standardised_residuals(self.likelihood, self.at(solution).index)
 
     def extras(self, uncorrected: Solution, final: Solution) -> GLMExtras:
         assert isinstance(uncorrected, IndexSolution)
@@ -226,30 +226,13 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
         return estimator.factor_grid(solution)
 
     @classmethod
-    def _count(cls, search: Search, options: GLMOptions, pays: Callable[..., bool]) -> int:
-        estimator = cls(search.prepared(0), options, search.tick)
-        model = estimator.likelihood
-        residuals = (
-            residual_counts.standardised_residuals(model, index)
-            for index in likelihood.rough_indices(model, estimator.control)
-        )
-        return residual_counts.count(
-            residuals, partial(pays, mask=model.problem.mask), search.bound
-        )
-
-    @classmethod
-    def observed_count(cls, search: Search, options: GLMOptions) -> int:
+    def gains(cls, search: Search, criterion: str, options: GLMOptions) -> list[Gain]:
         """Add a factor for as long as one would pay in a linear fit to the residuals."""
-        return cls._count(search, options, residual_counts.pays_observed)
-
-    @classmethod
-    def whitened_count(cls, search: Search, options: GLMOptions) -> int:
-        """The same beside the residuals' own lag, so that persistence passes for no factor."""
-        calendar = search.largest.sample.calendar
-        positions = None if calendar.doubt else calendar.positions
-        return cls._count(
-            search, options, partial(residual_counts.pays_whitened, positions=positions)
-        )
+        estimator = cls(search.prepared(0), options, search.tick)
+        whitened = partial(residuals.whitened_gain, calendar=search.largest.sample.calendar)
+        gain = residuals.observed_gain if criterion == OBSERVED else whitened
+        indices = likelihood.rough_indices(estimator.likelihood, estimator.control)
+        return residuals.gains(estimator.likelihood, islice(indices, search.bound), gain)
 
     @classmethod
     def corrections(cls, fit: GLMFit) -> list[str]:

@@ -6,7 +6,7 @@ import pytest
 from support import assert_same_fit, fit, model
 
 import ife
-from ife.inference.factor_counts import Gain, whitened_count
+from ife.estimators.counting.search import Gain, choose
 
 
 def test_automatic_number_of_factors():
@@ -70,7 +70,7 @@ def test_any_criterion_can_be_named():
     ],
 )
 def test_the_whitened_rule(gains, count):
-    assert whitened_count((Gain(gain / 4, gain) for gain in gains), 4) == count
+    assert choose((Gain(net=gain / 4 - 0.75, over_noise=gain) for gain in gains), 4) == count
 
 
 def test_a_short_panel_keeps_its_degrees_of_freedom(third_party):

@@ -312,10 +312,8 @@ def test_skewed_flows_do_not_run_the_count_to_its_bound(third_party, effects):
 
 
 def counts(built):
-    search, options = Search(built.prepared, None, lambda: None), built._options({})
-    return GLMEstimator.observed_count(search, options), GLMEstimator.whitened_count(
-        search, options
-    )
+    search, options = Search(built.prepared), built._options({})
+    return [GLMEstimator.count(search, name, options) for name in ("ic_observed", "ic_whitened")]
 
 
 @pytest.mark.parametrize("n_factors", range(3))

@@ -8,7 +8,6 @@ import numpy as np
 
 from ife import runtime
 from ife.errors import DataError, OptionError
-from ife.estimators.counterfactual import tuning
 from ife.estimators.counterfactual.treated_panel import (
     LEAST_UNTREATED,
     CounterfactualOptions,
@@ -18,7 +17,7 @@ from ife.estimators.counterfactual.treated_panel import (
     TreatmentMethod,
     codes_of,
 )
-from ife.estimators.counterfactual.tuning import Validation
+from ife.estimators.counting.cross_validation import Validation, choose_factors, choose_shrinkage
 from ife.estimators.shared import unidentified
 from ife.estimators.shared.covariances import CovarianceEstimate, read_covariance
 from ife.estimators.shared.fit import Description, Estimator, Fit, Tick, no_tick
@@ -237,7 +236,7 @@ def _settled(panel: TreatedPanel, tick: Tick) -> tuple[TreatedPanel, Validation 
         panel, rank = panel.imputable_part(0), 0
         if options.penalty is None:
             panel.checked_split(0)
-            chosen = tuning.choose_shrinkage(panel, tick)
+            chosen = choose_shrinkage(panel, tick)
             options = replace(options, penalty=float(chosen.candidates[chosen.chosen]))
     elif isinstance(rank, str):
         # The units in the average are then the same, whichever R is chosen.
@@ -245,7 +244,7 @@ def _settled(panel: TreatedPanel, tick: Tick) -> tuple[TreatedPanel, Validation 
             options = replace(options, min_untreated=LEAST_UNTREATED)
         panel = TreatedPanel(panel.prepared, options).imputable_part(0)
         panel.checked_split(0)
-        chosen = tuning.choose_factors(panel, tick)
+        chosen = choose_factors(panel, tick)
         rank = chosen.chosen
     return TreatedPanel(panel.prepared, options).imputable_part(rank), chosen
 

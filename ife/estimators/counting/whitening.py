@@ -13,11 +13,11 @@ from dataclasses import replace
 import numpy as np
 
 from ife.errors import DataError
-from ife.estimators.counting.search import Search
+from ife.estimators.counting.search import Gain, factor_penalty
+from ife.estimators.shared.fit import Tick
 from ife.inference import implied
 from ife.inference.bias import pairs_apart
 from ife.inference.dynamics import Lag
-from ife.inference.factor_counts import STRONG, Gain, factor_penalty, whitened_count
 from ife.inference.linearised import Linearised
 from ife.inputs.effect_columns import added_parameters
 from ife.inputs.prepared import Prepared, residual_df
@@ -27,6 +27,8 @@ from ife.solvers.least_squares import newton
 from ife.solvers.least_squares.minimum_distance import fit_near
 from ife.solvers.problem import Array, Control, Problem, Solution
 
+# A factor's price, as a share of `factor_penalty`. One that pays it is strong.
+STRONG = 0.75
 # A unit's variance is shrunk towards the median by this much.
 SHRINKAGE = 0.2
 # A fit that leaves under this share of the sum of squares is exact.
@@ -84,9 +86,9 @@ def _gain(before: Linearised, after: Linearised, df: int, df_after: int) -> floa
     return float(np.log(before.ssr / df / (max(after.ssr, EXACT * before.ssr) / df_after)))
 
 
-def gains(prepared: Prepared, control: Control) -> Iterator[Gain]:
-    """What the first factor gains, then the second, and so on."""
-    is_static = not prepared.spec.has_feedback
+def gains(prepared: Prepared, tick: Tick) -> Iterator[Gain]:
+    """What the first factor takes off log(SSR / df), then the second, and so on."""
+    is_static, control = not prepared.spec.has_feedback, Control(tick=tick)
     prepared, lags = _with_own_lags(prepared)
     spec, sample, plain = prepared.spec, prepared.sample, prepared.problem
     if spec.mean:
@@ -124,8 +126,4 @@ def gains(prepared: Prepared, control: Control) -> Iterator[Gain]:
             freed = Linearised(problem, fit_near(problem, solution, control))
             strength = max(gain, STRONG * _gain(current, freed, df, df_after))
         edge = 2 * np.sqrt(np.maximum(sample.shape - known - without.n_factors, 1).prod()) / df
-        yield Gain(strength / penalty, gain / float(edge))
-
-
-def count(search: Search, prepared: Prepared) -> int:
-    return whitened_count(gains(prepared, Control(tick=search.tick)), search.roomy_bound)
+        yield Gain(net=strength / penalty - STRONG, over_noise=gain / float(edge))

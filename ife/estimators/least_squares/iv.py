@@ -1,8 +1,9 @@
 """Minimum distance with interactive effects: both steps, and their inference."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import tee
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import linalg, stats
 
 from ife.errors import OptionError
 from ife.estimators.counting import whitening
-from ife.estimators.counting.search import Search, misfit
+from ife.estimators.counting.search import WHITENED, Gain, Search, choose, misfits
 from ife.estimators.least_squares import base
 from ife.estimators.least_squares.base import LeastSquaresEstimator, LeastSquaresOptions
 from ife.estimators.least_squares.linear import LinearEstimator, LinearOptions
@@ -245,31 +246,26 @@ class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
         return wald(fit.solution.params[len(self.exogenous) :] + bias, covariance.matrix)[0]
 
     @classmethod
-    def _count_at_estimate(
-        cls,
-        search: Search,
-        options: IVOptions,
-        count: int,
-        recount: Callable[["IVEstimator", Solution], int],
-    ) -> int:
-        """Count at the β̂ of a fit with a factor to spare, beginning with `count`.
+    def gains(cls, search: Search, criterion: str, options: IVOptions) -> Iterator[Gain]:
+        """The gains at the β̂ of a fit with a factor to spare.
 
         Minimum distance does not minimise the SSR, so its own sums cannot be compared across R.
         """
+        if criterion == WHITENED:
+            count, options = 1, replace(options, additive="joint")
+        else:
+            count = LinearEstimator.count(search, criterion, options.for_least_squares())
         while True:
-            fitted = min(count + 1, search.bound)
-            count = recount(*cls.candidate(search, fitted, options))
-            if count < fitted or fitted == search.bound:
-                return count
-
-    @classmethod
-    def observed_count(cls, search: Search, options: IVOptions) -> int:
-        def recount(estimator: IVEstimator, solution: Solution) -> int:
-            gamma = replace(estimator.problem, data=estimator.factor_grid(solution)[None])
-            return search.minimum(misfit(gamma, r) for r in range(search.bound + 1))
-
-        first = LinearEstimator.observed_count(search, options.for_least_squares())
-        return cls._count_at_estimate(search, options, first, recount)
+            estimator, solution = cls.candidate(search, min(count + 1, search.bound), options)
+            if criterion == WHITENED:
+                gains = whitening.gains(estimator._less_endogenous(solution.params), search.tick)
+            else:
+                gamma = estimator.problem.holding(solution.params)
+                gains = search.observed_gains(misfits(gamma, search.bound))
+            gains, trial = tee(gains)
+            count = choose(trial, search.bound_of(criterion))
+            if count < estimator.n_factors or estimator.n_factors == search.bound:
+                return gains
 
     def _less_endogenous(self, params: Array) -> Prepared:
         """The regression of y − w′β on the exogenous regressors."""
@@ -278,13 +274,6 @@ class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
         outcome = sample.values[0] - params[self.endogenous] @ regressors[self.endogenous]
         spec = replace(self.spec, columns=tuple(self.spec.columns[at] for at in own))
         return Prepared(spec, replace(sample, values=np.vstack([outcome, regressors[own]])))
-
-    @classmethod
-    def whitened_count(cls, search: Search, options: IVOptions) -> int:
-        def recount(estimator: IVEstimator, solution: Solution) -> int:
-            return whitening.count(search, estimator._less_endogenous(solution.params))
-
-        return cls._count_at_estimate(search, replace(options, additive="joint"), 1, recount)
 
     @classmethod
     def describe(cls, fit: IVFit) -> Description:

@@ -1,6 +1,6 @@
 """The linear model: choosing the solver, and the paper's inference."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ife.errors import OptionError
 from ife.estimators.counting import whitening
-from ife.estimators.counting.search import Search
+from ife.estimators.counting.search import WHITENED, Gain, Search
 from ife.estimators.least_squares import base
 from ife.estimators.least_squares.base import LeastSquaresEstimator, LeastSquaresOptions
 from ife.estimators.shared.fit import Description, Fit, Tick, no_tick
@@ -273,15 +273,13 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
             )
 
     @classmethod
-    def observed_count(cls, search: Search, options: LinearOptions) -> int:
+    def gains(cls, search: Search, criterion: str, options: LinearOptions) -> Iterator[Gain]:
+        if criterion == WHITENED:
+            return whitening.gains(search.largest, search.tick)
         # Only the minimum matters here, and the default solver is the one that reaches it.
         options = options.with_default_solver()
         fits = (cls.candidate(search, r, options) for r in range(search.bound + 1))
-        return search.minimum(estimator.ssr(solution) for estimator, solution in fits)
-
-    @classmethod
-    def whitened_count(cls, search: Search, options: LinearOptions) -> int:
-        return whitening.count(search, search.largest)
+        return search.observed_gains(estimator.ssr(solution) for estimator, solution in fits)
 
     @classmethod
     def corrections(cls, fit: LinearFit) -> list[str]:

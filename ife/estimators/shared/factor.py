@@ -1,7 +1,7 @@
 """The steps that factor regressions share: solve, correct, refit, take the covariance."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from ife.errors import OptionError, listing
-from ife.estimators.counting.search import Search
+from ife.estimators.counting.search import Gain, Search, choose
 from ife.estimators.shared import covariances, unidentified
 from ife.estimators.shared.covariances import CovarianceEstimate
 from ife.estimators.shared.fit import Description, Estimator, Fit, Signs, Tick, no_tick
@@ -183,13 +183,8 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
 
     @classmethod
     @abstractmethod
-    def observed_count(cls, search: Search, options: OptionsT) -> int:
-        """The number of factors by `ic_observed`."""
-
-    @classmethod
-    @abstractmethod
-    def whitened_count(cls, search: Search, options: OptionsT) -> int:
-        """The same by `ic_whitened`."""
+    def gains(cls, search: Search, criterion: str, options: OptionsT) -> Iterable[Gain]:
+        """What each further factor gains, by `ic_observed` or `ic_whitened`."""
 
     @classmethod
     @abstractmethod
@@ -201,6 +196,12 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         cls, prepared: Prepared, options: OptionsT, tick: Tick = no_tick
     ) -> Fit[Self, OptionsT, ExtrasT]:
         return cls(prepared, options, tick).run()
+
+    @classmethod
+    def count(cls, search: Search, criterion: str, options: OptionsT) -> int:
+        return choose(
+            cls.gains(search, criterion, options.uncorrected()), search.bound_of(criterion)
+        )
 
     @classmethod
     def candidate(cls, search: Search, n_factors: int, options: OptionsT) -> tuple[Self, Solution]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ife.analysis.selection import count_factors
+from ife.estimators.counting.search import WHITENED, Search
 from ife.estimators.least_squares.linear import LinearEstimator, LinearOptions
 from ife.simulation.cell import Cell
 from ife.simulation.designs import (
@@ -65,8 +65,8 @@ class WhitenedCount:
     truth: int
 
     def __call__(self, design: Design, frame: pd.DataFrame, seed: int) -> Record:
-        prepared = design.model(frame).prepared
-        count = count_factors(LinearEstimator, prepared, LinearOptions(), "ic_whitened")[0]
+        search = Search(design.model(frame).prepared)
+        count = LinearEstimator.count(search, WHITENED, LinearOptions())
         return {"right": count == self.truth, "under": count < self.truth}
 
 

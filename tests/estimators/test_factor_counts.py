@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import EXPECTED, fit, model, reference
 
-from ife.inference.factor_counts import deterministic_analysis, edge_distribution
+from ife.estimators.counting.spectral import deterministic_analysis, edge_distribution
 
 
 @pytest.mark.parametrize("case", EXPECTED["factor_counts"], ids=lambda c: c["file"])

@@ -1,9 +1,5 @@
 """Estimators of the number of factors, from an N × T grid that is zero on missing cells."""
 
-import itertools
-from collections.abc import Iterable
-from typing import NamedTuple
-
 import numpy as np
 from scipy import optimize
 
@@ -13,14 +9,6 @@ from ife.solvers.problem import Array
 SHUFFLES = 199
 # A factor has to beat noise by this margin (Dobriban and Owen).
 MARGIN = 1.05
-# For `whitened_count`: a strong factor's gain over the penalty, the most that noise gains over its
-# own mean, and how many weak factors are tried.
-STRONG, NOISE, MOST_WEAK = 0.75, 1.2, 2
-
-
-def default_bound(n_observed: int, n_units: int, n_periods: int) -> int:
-    """Schwert's rule, on the mean numbers of units per period and periods per unit."""
-    return int(np.ceil(12 * (n_observed / max(n_units, n_periods) / 100) ** 0.25))
 
 
 def _remainders(values: Array, bound: int) -> Array:
@@ -123,51 +111,6 @@ def deterministic_analysis(values: Array, shape: tuple[int, ...], bound: int) ->
         if not top > np.sqrt(abs(d * d_slope) / 2):
             return count
     return min(bound, len(values) - 1)
-
-
-def factor_penalty(n_observed: int, n_units: int, n_periods: int) -> float:
-    """What `ic2` charges for a factor, on the observed cells."""
-    return float((n_units + n_periods) / n_observed * np.log(n_observed / max(n_units, n_periods)))
-
-
-def observed_criterion(ssr: Array, n_observed: int, n_units: int, n_periods: int) -> Array:
-    """An information criterion on the observed cells, from the SSR of fits with R = 0, 1, …"""
-    penalty = factor_penalty(n_observed, n_units, n_periods)
-    floored = np.maximum(ssr, 1e-15 * ssr[0] + 1e-300)
-    return np.log(floored / n_observed) + np.arange(len(ssr)) * penalty
-
-
-class Gain(NamedTuple):
-    """What a further factor takes off log(SSR / df), over two yardsticks.
-
-    Attributes:
-        over_penalty: Over `factor_penalty`.
-        over_noise: Over what the first factor of pure noise would take off.
-    """
-
-    over_penalty: float
-    over_noise: float
-
-
-def whitened_count(gains: Iterable[Gain], bound: int) -> int:
-    """The strong factors, and weak ones too where nothing but noise is left after them.
-
-    Real panels often have gains that fade slowly and never reach the noise. Those are dependence in
-    the errors, which no number of factors would exhaust.
-    """
-    strong, surplus, upcoming = 0, 0.0, iter(gains)
-    for seen, gain in enumerate(itertools.islice(upcoming, bound + 1)):
-        # Among many factors of one size, the first ones gain least.
-        surplus += gain.over_penalty - STRONG
-        if surplus > 0:
-            strong, surplus = seen + 1, 0.0
-        elif gain.over_noise < NOISE:
-            # One small gain can be a local minimum, so weak factors need two.
-            is_noise = seen == strong or next(upcoming, gain).over_noise < NOISE
-            return seen if is_noise else strong
-        elif seen >= strong + MOST_WEAK:
-            break
-    return min(strong, bound)
 
 
 def spectral_counts(grid: Array, values: Array, permuted: Array, bound: int) -> dict[str, int]:
