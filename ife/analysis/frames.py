@@ -16,11 +16,11 @@ def check_alpha(alpha: float) -> None:
 
 
 def inference_frame(
-    estimates: Array, errors: Array, index: object, alpha: float, df: float = np.inf
+    estimates: Array, errors: Array, index: object, alpha: float, df: Array | float = np.inf
 ) -> pd.DataFrame:
-    """The law is t on `df` degrees of freedom; the column `z` holds its statistic too."""
+    """The law is t on `df`, which may differ by row; the column `z` holds its statistic too."""
     check_alpha(alpha)
-    law, shape = (stats.norm, ()) if np.isinf(df) else (stats.t, (df,))
+    law, shape = (stats.norm, ()) if np.isinf(df).all() else (stats.t, (df,))
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimates / errors
     half = law.isf(alpha / 2, *shape) * errors

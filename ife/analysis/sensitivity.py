@@ -13,6 +13,7 @@ from ife.analysis import effects
 from ife.errors import OptionError
 from ife.estimators.shared.covariances import CODES, read_covariance
 from ife.estimators.shared.factor import FactorFit
+from ife.estimators.shared.fit import AnyFit
 from ife.estimators.shared.note import Note
 from ife.estimators.shared.options import read_start
 from ife.inference.delta import standard_errors
@@ -22,7 +23,7 @@ from ife.panel.table import Table
 from ife.report.sensitivity import Sensitivity
 
 
-def reported(notes: Iterable[Note], prefix: str) -> list[str]:
+def _reported(notes: Iterable[Note], prefix: str) -> list[str]:
     """One refit's warnings, as lines under a table. Only a loop's limit is warned of again."""
     warned = sorted((note for note in notes if note.warns), key=lambda note: not note.is_limit)
     for note in warned:
@@ -31,12 +32,12 @@ def reported(notes: Iterable[Note], prefix: str) -> list[str]:
     return [prefix + note.text for note in warned]
 
 
-def _tabulate(
-    fit: FactorFit,
+def tabulate(
+    fit: AnyFit,
     spec: Specification,
     setting: str,
     values: list[int],
-    refit: Callable[[int], FactorFit],
+    refit: Callable[[int], AnyFit],
     notes: list[str],
 ) -> Sensitivity:
     estimates, errors = {}, {}
@@ -51,7 +52,7 @@ def _tabulate(
             names, figures, jacobian = effects.with_long_runs(spec, params)
             estimates[value] = pd.Series(figures, names)
             errors[value] = pd.Series(standard_errors(jacobian, estimate.covariance.matrix), names)
-            notes += reported(estimate.notes, f"{setting} = {value}: ")
+            notes += _reported(estimate.notes, f"{setting} = {value}: ")
             if effects.is_explosive(spec, params):
                 notes.append(f"{setting} = {value}: {effects.NO_LONG_RUN}")
             bar.update()
@@ -88,7 +89,7 @@ def by_bandwidth(fit: FactorFit, values: Iterable[int]) -> Sensitivity:
         estimator = fit.estimator(prepared, replace(options, bandwidth=bandwidth))
         return estimator.run(fit.uncorrected)
 
-    return _tabulate(fit, prepared.spec, "bandwidth", whole_numbers("bandwidth", values), refit, [])
+    return tabulate(fit, prepared.spec, "bandwidth", whole_numbers("bandwidth", values), refit, [])
 
 
 def by_factors(fit: FactorFit, values: Iterable[int]) -> Sensitivity:
@@ -109,7 +110,7 @@ def by_factors(fit: FactorFit, values: Iterable[int]) -> Sensitivity:
             return largest
         return estimator(common.with_factors(n_factors), options).run()
 
-    return _tabulate(fit, common.spec, "n_factors", counts, refit, [note])
+    return tabulate(fit, common.spec, "n_factors", counts, refit, [note])
 
 
 def by_start(fit: FactorFit, starts: Any, n_random: int, seed: int) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Effects by event time and by group, checks on withheld cells, and the effect for each R."""
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,21 +11,16 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from ife import runtime
-from ife.analysis import prediction
 from ife.analysis.frames import check_alpha, inference_frame
-from ife.analysis.sensitivity import reported
+from ife.analysis.sensitivity import tabulate
 from ife.errors import DataError, OptionError, listing, suggest, warn
 from ife.estimators.counterfactual import estimator
-from ife.estimators.counterfactual.estimator import FEW, CounterfactualFit, reopen
-from ife.estimators.counterfactual.treated_panel import (
-    MeanGaps,
-    TreatedPanel,
-    TreatmentCovType,
-    codes_of,
-)
+from ife.estimators.counterfactual.estimator import CounterfactualFit, panel_of
+from ife.estimators.counterfactual.inference import FEW, KINDS, Inference
+from ife.estimators.counterfactual.methods import Method
+from ife.estimators.counterfactual.treated_panel import MeanGaps, codes_of
 from ife.estimators.counting.cross_validation import most_factors
 from ife.inference import delta, replicates
-from ife.inference.replicates import Plan
 from ife.inputs.arguments import one_of, whole_number, whole_numbers
 from ife.inputs.prepared import Prepared
 from ife.inputs.treatment import Spells
@@ -32,43 +28,43 @@ from ife.panel.calendar import factorize
 from ife.panel.table import Table
 from ife.report.sensitivity import Sensitivity
 from ife.report.treatment import STATUSES, WithheldTest
-from ife.solvers.counterfactual.predictable_cells import Needs
-from ife.solvers.counterfactual.untreated_fit import Imputation, Rule
+from ife.solvers.counterfactual.untreated_fit import Imputation
 from ife.solvers.problem import Array
 
 # Liu, Wang and Xu's margins of equivalence: for a mean, in residual standard deviations; and for
 # the joint test, as its noncentrality per unit.
 MARGIN, JOINT_MARGIN = 0.36, 0.5
+NO_ONSET = "No spell is seen to begin."
+
+
+@contextlib.contextmanager
+def reopened(fit: CounterfactualFit) -> Iterator[tuple[Method, Imputation, type[Inference]]]:
+    """A fit's sample, solution and kind of inference, ready for further draws."""
+    with runtime.blas_threads(fit.prepared.sample.mask.size):
+        panel = panel_of(fit)
+        yield panel, panel.reopened(fit), KINDS[fit.options.covariance.kind]
 
 
 def _frame(found: MeanGaps, index: pd.Index, alpha: float) -> pd.DataFrame:
     """Each row has its own degrees of freedom, since some may rest on a few units."""
-    frame = inference_frame(found.estimates, found.errors, index, alpha)
-    half = stats.t.isf(alpha / 2, found.df) * found.errors
-    return frame.assign(
-        p_value=2 * stats.t.sf(np.abs(frame["z"]), found.df),
-        ci_lower=found.estimates - half,
-        ci_upper=found.estimates + half,
-        count=found.counts,
-        units=found.clusters,
-    )
+    frame = inference_frame(found.estimates, found.errors, index, alpha, found.df)
+    return frame.assign(count=found.counts, units=found.clusters)
 
 
 def _warned(found: MeanGaps) -> MeanGaps:
-    for message in estimator.failed_draws(found):
-        warn(message, ConvergenceWarning)
+    for note in estimator.failed_draws(found):
+        note.warn()
     return found
 
 
-def _withholding(panel: TreatedPanel, withheld: Array) -> Imputation | None:
+def _withholding(panel: Method, withheld: Array) -> Imputation | None:
     """The fit without these rows; None where it could impute none of them."""
     rank = panel.prepared.n_factors
     split = panel.split(rank, withheld)
     can_impute = split.imputable.take(panel.sample.cells)[withheld].any()
     if not (can_impute and panel.carries(rank, split.training)) or panel.unidentified(split):
         return None
-    imputation = Imputation.fit(split, panel.rule(rank))
-    if not imputation.converged:
+    if not (imputation := panel.impute(split)).converged:
         warn("A fit without the withheld cells did not converge.", ConvergenceWarning)
     return imputation
 
@@ -85,14 +81,13 @@ def read_window(window: Any) -> tuple[float, float]:
     return first, last
 
 
-def _left_out(panel: TreatedPanel, plan: Plan, times: Array) -> dict[int, MeanGaps]:
-    found, show = {}, panel.options.progress
-    quiet = TreatedPanel(panel.prepared, replace(panel.options, progress=False))
-    with runtime.progress_bar(show, "Leaving out", "periods", len(times)) as bar:
+def _left_out(panel: Method, inference: Inference, times: Array) -> dict[int, MeanGaps]:
+    found = {}
+    with runtime.progress_bar(panel.options.progress, "Leaving out", "periods", len(times)) as bar:
         for time in times:
             rows = panel.event_times == time
             if imputation := _withholding(panel, rows):
-                found[time] = quiet.averages(imputation, plan, [rows - 1])[0]
+                found[time] = inference.averages(imputation, [rows - 1])[0]
             bar.update()
     return found
 
@@ -104,23 +99,17 @@ def event_averages(
     fit.options.spells.calendar.require("Event time")
     times = fit.extras.event_times
     if not (shown := (window[0] <= times) & (times <= window[1])).any():
-        span = (
-            f"They run from {times[0]} to {times[-1]}."
-            if len(times)
-            else "No spell is seen to begin."
-        )
+        span = f"They run from {times[0]} to {times[-1]}." if len(times) else NO_ONSET
         raise DataError(f"There are no event times to show. {span}")
     leads, lags = times[shown & (times < 0)], times[shown & (times >= 0)]
     if fit.sample is None and len(leads) and not in_sample:
         warn("Without the data, the points before treatment are in sample, so too close to zero.")
     if in_sample or fit.sample is None or not len(leads):
         return times[shown], fit.extras.by_event.take(shown), True
-    with runtime.blas_threads(fit.prepared.sample.mask.size):
-        panel, imputation = reopen(fit)
-        plan = panel.plan(imputation, fit.options.covariance.kind)
-        before = _left_out(panel, plan, leads)
-        codes = pd.Index(lags).get_indexer(panel.event_times)
-        after = panel.averages(imputation, plan, [codes])[0]
+    with reopened(fit) as (panel, whole, kind):
+        inference = kind(panel.with_options(progress=False), whole)
+        before = _left_out(panel, inference, leads)
+        after = inference.averages(whole, [pd.Index(lags).get_indexer(panel.event_times)])[0]
     if lost := [time for time in leads if time not in before]:
         warn(f"Event times {listing(lost)} are not shown: they cannot be imputed when left out.")
     times = np.array([*before, *lags], dtype=int)
@@ -189,28 +178,23 @@ def att_by(
     fit: CounterfactualFit, column: Any, table: Table, alpha: float, cov_type: Any
 ) -> pd.DataFrame:
     check_alpha(alpha)
-    with runtime.blas_threads(fit.prepared.sample.mask.size):
-        panel, imputation = reopen(fit)
+    with reopened(fit) as (panel, whole, kind):
         codes, labels = _treated_groups(fit, column, table, panel.treated)
         pairs = np.unique((panel.clusters[panel.sample.units] * len(labels) + codes)[panel.treated])
-        kind = fit.options.covariance.kind
         if cov_type is not None:
-            asked = one_of("cov_type", cov_type, TreatmentCovType)
-            kind, cautions = estimator.choose_inference(panel, asked)
+            kind, cautions = panel.choose_inference(one_of("cov_type", cov_type, ["auto", *KINDS]))
             for caution in cautions:
                 caution.warn()
-        elif len(pairs) == len(labels) and kind in ("bootstrap", "jackknife"):
-            simulated = estimator.for_few(panel)
-            kind = kind if estimator.cannot_simulate(panel, simulated) else simulated
-        found = panel.averages(imputation, panel.plan(imputation, kind), [codes])[0]
-    frame = _frame(_warned(found), labels, alpha)
-    frame.attrs["cov_type"] = kind
+        elif len(pairs) == len(labels) and kind.resamples and not panel.obstacle(panel.for_few):
+            kind = panel.for_few
+        frame = _frame(_warned(kind(panel, whole).averages(whole, [codes])[0]), labels, alpha)
+    frame.attrs["cov_type"] = kind.name
     return frame
 
 
-def _margin(panel: TreatedPanel, imputation: Imputation) -> float:
+def _margin(panel: Method, imputation: Imputation) -> float:
     """From the residuals of the fit without factors, on the same cells."""
-    plain = Imputation.fit(imputation.split, Rule(Needs(0)))
+    plain = Imputation.fit(imputation.split, 0)
     variance = plain.ssr / panel.weights.mean() / panel.residual_df(plain.split.cells, 0)
     return MARGIN * float(np.sqrt(variance))
 
@@ -233,13 +217,12 @@ def withheld_test(
     fit: CounterfactualFit, periods: Any, after_exit: bool, margin: Any, alpha: float
 ) -> WithheldTest:
     """Withhold the last periods before each spell, or the first after it, and impute them."""
-    periods, kind = whole_number("periods", periods, 1), fit.options.covariance.kind
+    periods = whole_number("periods", periods, 1)
     check_alpha(alpha)
     if not (margin is None or (isinstance(margin, int | float | np.number) and margin > 0)):
         raise OptionError(f"margin={margin!r} must be a positive number, in the outcome's units.")
     fit.options.spells.calendar.require("Event time")
-    with runtime.blas_threads(fit.prepared.sample.mask.size):
-        panel, whole = reopen(fit)
+    with reopened(fit) as (panel, whole, kind):
         times, first = panel.event_times, -periods
         if after_exit:
             times = fit.options.spells.event_times(from_exit=True)[panel.sample.rows]
@@ -258,75 +241,67 @@ def withheld_test(
             )
         kept = rows & imputation.split.imputable.take(panel.sample.cells)
         codes, labels = codes_of(np.where(kept, times, np.nan))
-        found = panel.averages(imputation, panel.plan(whole, kind), [kept - 1, codes])[0]
+        found = kind(panel, whole).averages(imputation, [kept - 1, codes])[0]
         margin = float(margin or _margin(panel, imputation))
 
     estimate, error, n_units = found.estimates[0], _warned(found).errors[0], int(found.clusters[0])
     notes = [f"Standard errors: {fit.covariance.words}."]
     if lost := int((rows & ~kept).sum()):
         notes.append(f"{lost:,} further rows cannot be imputed once they are withheld.")
-    if kind in ("bootstrap", "jackknife") and n_units < FEW:
-        notes.append(
-            f"With only {n_units} units or clusters, the {kind} is unreliable for this test."
-        )
-        warn(notes[-1])
+    if kind.resamples and n_units < FEW:
+        few = f"With only {n_units} units or clusters, the {kind.name} is unreliable for this test."
+        notes.append(few)
+        warn(few)
     by_time = found.take(slice(1, None))
     index = pd.Index(labels, name="exit_time" if after_exit else "event_time")
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic, distance = estimate / error, (margin - abs(estimate)) / error
+    joint = _joint(by_time)
     return WithheldTest(
-        "Carry-over test" if after_exit else "Pre-trend test",
-        float(estimate),
-        float(error),
-        float(statistic),
-        float(2 * stats.t.sf(abs(statistic), found.df[0])),
-        margin,
-        float(stats.t.sf(distance, found.df[0])),
-        *_joint(by_time),
-        _frame(by_time, index, alpha),
-        notes,
+        title="Carry-over test" if after_exit else "Pre-trend test",
+        estimate=float(estimate),
+        std_err=float(error),
+        statistic=float(statistic),
+        pvalue=float(2 * stats.t.sf(abs(statistic), found.df[0])),
+        margin=margin,
+        equivalence_pvalue=float(stats.t.sf(distance, found.df[0])),
+        joint_statistic=joint[0],
+        joint_pvalue=joint[1],
+        joint_equivalence_pvalue=joint[2],
+        frame=_frame(by_time, index, alpha),
+        notes=notes,
     )
 
 
 def by_factors(fit: CounterfactualFit, values: Iterable[int] | None) -> Sensitivity:
-    options, chosen = fit.options, fit.extras.validation
-    if options.method == "matrix-completion":
+    options, chosen, panel = fit.options, fit.extras.validation, panel_of(fit)
+    if not panel.counts_factors:
         raise OptionError(
             "Matrix completion has no number of factors to vary. See cross_validation, or fit "
             "with other values of penalty."
         )
-    common_notes = [note for note in fit.notes if note.code in estimator.INFERENCE_CODES]
     if fit.extras.is_default:
         options = replace(options, covariance=replace(options.covariance, kind="auto"))
-    panel = TreatedPanel(fit.prepared, options)
     if values is None:
         bound = most_factors(panel)
         values = chosen.candidates if chosen else range(max(bound, fit.n_factors) + 1)
-    counts, fits, notes = whole_numbers("n_factors", values), {}, []
-    with (
-        runtime.blas_threads(fit.prepared.sample.mask.size),
-        runtime.progress_bar(options.progress, "n_factors", "fits", len(counts)) as bar,
-    ):
-        common = panel.imputable_part(max(counts)).prepared
-        for count in counts:
-            fits[count] = own = fit.estimator.fit(common.with_factors(count), options)
-            fresh = [n for n in own.notes if n not in common_notes and n.code != "not_imputed"]
-            notes += reported(fresh, f"n_factors = {count}: ")
-            bar.update()
-    shared = [
+    counts = whole_numbers("n_factors", values)
+    common = panel.imputable_part(max(counts))
+    shared = [note for note in fit.notes if note.code in estimator.INFERENCE_CODES]
+    notes = [
         f"All fits use the {common.sample.size:,} observations that carry R = {max(counts)}, of "
-        f"which {own.extras.n_treated_cells:,} are treated.",
-        *[f"R = {fit.n_factors} was chosen by {fit.selection}."] * bool(fit.selection),
-        *(note.text for note in common_notes),
+        f"which {common.treated.sum():,} are treated."
     ]
-    index = pd.Index(counts, name="n_factors")
-    return Sensitivity(
-        pd.DataFrame([own.params for own in fits.values()], index, common.spec.names),
-        pd.DataFrame([own.errors for own in fits.values()], index, common.spec.names),
-        common.spec.names[:1],
-        "Sensitivity to the number of factors",
-        shared + notes,
-    )
+    if fit.selection:
+        notes.append(f"R = {fit.n_factors} was chosen by {fit.selection}.")
+
+    def refit(count: int) -> CounterfactualFit:
+        own = fit.estimator.fit(common.prepared.with_factors(count), options)
+        fresh = (note for note in own.notes if note not in shared and note.code != "not_imputed")
+        return replace(own, notes=tuple(fresh))
+
+    notes += [note.text for note in shared]
+    return tabulate(fit, common.prepared.spec, "n_factors", counts, refit, notes)
 
 
 def validation_frame(fit: CounterfactualFit) -> pd.DataFrame | None:
@@ -343,10 +318,10 @@ def untreated(fit: CounterfactualFit) -> CounterfactualFit:
     return replace(fit, spec=spec, params=np.append(0.0, fit.params[1:]))
 
 
-def counterfactual_series(fit: CounterfactualFit, index: pd.Index) -> pd.Series:
-    values = np.full(len(index), np.nan)
-    values[fit.prepared.sample.rows] = prediction.fitted_index(untreated(fit))
-    return pd.Series(values, index, name="counterfactual")
+def counterfactuals(fit: CounterfactualFit) -> Array:
+    """The outcome without treatment, on the rows that were used."""
+    with reopened(fit) as (panel, whole, _):
+        return panel.sample.values[0] - whole.gaps.take(panel.sample.cells)
 
 
 def paths(fit: CounterfactualFit, unit: Any) -> pd.DataFrame:
@@ -355,7 +330,7 @@ def paths(fit: CounterfactualFit, unit: Any) -> pd.DataFrame:
     Without a unit they are the treated units' means: by period if all spells begin together, and
     else by event time.
     """
-    panel, spells = TreatedPanel(fit.prepared, fit.options), fit.options.spells
+    panel, spells = panel_of(fit), fit.options.spells
     sample, name = panel.sample, fit.spec.time
     rows, times = panel.units_with(panel.treated)[sample.units], sample.periods * 1.0
     if unit is not None:
@@ -368,7 +343,7 @@ def paths(fit: CounterfactualFit, unit: Any) -> pd.DataFrame:
     codes, labels = codes_of(times[rows])
     columns = {
         "observed": sample.values[0],
-        "counterfactual": prediction.fitted_index(untreated(fit)),
+        "counterfactual": counterfactuals(fit),
         "treated": panel.treated,
     }
     weights = panel.weights[rows] / np.bincount(codes, panel.weights[rows])[codes]

@@ -63,6 +63,34 @@ class WithLikelihood:
     bic_llf = bic
 
 
+class WithFactors:
+    """The unobserved part of results that have one, and the residuals."""
+
+    _fit: AnyFit
+    model: FittedModel
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """F by period, with F′F/T = I and each factor's largest entry positive."""
+        return describe.factors_frame(self._fit)
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Λ by unit, with Λ′Λ diagonal and falling."""
+        return describe.loadings_frame(self._fit)
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """The additive effects: `effects.loc["country"]` has a column `effect`, and any slopes."""
+        return describe.effects_frame(self._fit)
+
+    @property
+    def resid(self) -> pd.Series | None:
+        """The outcome less `fittedvalues`. In `IFECT`'s treated rows that is the effect."""
+        fitted = self.fittedvalues  # type: ignore[attr-defined]
+        return None if fitted is None else self.model.endog - fitted
+
+
 class Results(LikelihoodModelResults):
     """A fit of any model. Beside statsmodels' usual members it has these.
 

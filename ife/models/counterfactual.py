@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import pandas as pd
 
-from ife.analysis import describe, prediction, treatment
+from ife.analysis import prediction, treatment
 from ife.estimators.counterfactual.estimator import CounterfactualEstimator, CounterfactualFit
 from ife.estimators.counterfactual.treated_panel import MeanGaps, TreatmentCovType, TreatmentMethod
 from ife.formula.syntax import Parts, parse
@@ -17,7 +17,7 @@ from ife.inputs.reading import Request, callers_variables
 from ife.inputs.specification import Specification
 from ife.inputs.treatment import Spells, TreatedSource
 from ife.models.base import PanelModel
-from ife.models.common_results import FittedModel, Results
+from ife.models.common_results import FittedModel, Results, WithFactors
 from ife.panel.sample import Sample
 from ife.panel.table import Table
 from ife.report import treatment as reports
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 Window = tuple[int, int] | None
 
 
-class IFECTResults(Results):
+class IFECTResults(WithFactors, Results):
     """The results of `IFECT.fit`. `params` starts with the average effect on the treated.
 
     Attributes:
@@ -64,36 +64,18 @@ class IFECTResults(Results):
         return treatment.validation_frame(self._fit)
 
     @property
-    def factors(self) -> pd.DataFrame:
-        """F by period, with F′F/T = I and each factor's largest entry positive."""
-        return describe.factors_frame(self._fit)
-
-    @property
-    def loadings(self) -> pd.DataFrame:
-        """Λ by unit, with Λ′Λ diagonal and falling."""
-        return describe.loadings_frame(self._fit)
-
-    @property
-    def effects(self) -> pd.DataFrame:
-        """The additive effects. For those of the treatment, see `att_by`."""
-        return describe.effects_frame(self._fit)
-
-    @property
     def counterfactual(self) -> pd.Series:
         """The outcome without treatment, for every row of the data; NaN where one was left out."""
-        return treatment.counterfactual_series(self._fit, self.model._index)
+        values = pd.Series(treatment.counterfactuals(self._fit), self._fit.prepared.sample.rows)
+        index = self.model._index
+        return values.reindex(range(len(index))).set_axis(index).rename("counterfactual")
 
     @property
     def fittedvalues(self) -> pd.Series | None:
         """`counterfactual`, on the rows that were used."""
         if self.model.endog is None:
             return None
-        return self.counterfactual.iloc[self._fit.prepared.sample.rows].rename(None)
-
-    @property
-    def resid(self) -> pd.Series | None:
-        """The outcome less `fittedvalues`. In a treated row that is the estimated effect."""
-        return None if self.model.endog is None else self.model.endog - self.fittedvalues
+        return pd.Series(treatment.counterfactuals(self._fit), self.model.data.row_labels)
 
     def predict(self, exog: Any = None, transform: bool = True) -> pd.Series:
         """The outcome without treatment for each row of a frame; by default, `counterfactual`."""

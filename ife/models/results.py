@@ -15,7 +15,7 @@ from ife.estimators.shared.factor import FactorFit
 from ife.inputs import arrays
 from ife.inputs.reading import callers_variables
 from ife.inputs.specification import Recipe
-from ife.models.common_results import FittedModel, Results
+from ife.models.common_results import FittedModel, Results, WithFactors
 from ife.panel.table import Table
 from ife.report import plots
 from ife.report.sensitivity import Sensitivity
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class PanelResults(Results):
+class PanelResults(WithFactors, Results):
     """A fit with estimated factors. Beside the members of `Results` it has these.
 
     Attributes:
@@ -58,21 +58,6 @@ class PanelResults(Results):
     def bias_terms(self) -> pd.DataFrame:
         """Each term's share of `params − params_uncorrected`."""
         return describe.bias_frame(self._fit)
-
-    @property
-    def factors(self) -> pd.DataFrame:
-        """F by period, with F′F/T = I and each factor's largest entry positive."""
-        return describe.factors_frame(self._fit)
-
-    @property
-    def loadings(self) -> pd.DataFrame:
-        """Λ by unit, with Λ′Λ diagonal and falling."""
-        return describe.loadings_frame(self._fit)
-
-    @property
-    def effects(self) -> pd.DataFrame:
-        """The additive effects: `effects.loc["country"]` has a column `effect`, and any slopes."""
-        return describe.effects_frame(self._fit)
 
     def get_robustcov_results(
         self,
@@ -112,11 +97,6 @@ class PanelResults(Results):
         if self.model.endog is None:
             return None
         return pd.Series(self._mean(self._index), self.model.data.row_labels, copy=True)
-
-    @property
-    def resid(self) -> pd.Series | None:
-        """The outcome less `fittedvalues`."""
-        return None if self.model.endog is None else self.model.endog - self.fittedvalues
 
     def _predict_index(self, exog: Any, unit: Any, time: Any, **offsets: Any) -> pd.Series:
         if exog is None and unit is None:

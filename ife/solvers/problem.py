@@ -54,6 +54,10 @@ class Problem:
         known = self.known_factors, self.known_loadings * scales
         return Problem(data, self.mask * 1.0, *known, row_scales=scales[:, 0])
 
+    def scaled(self, by_unit: Array) -> Array:
+        """A grid in the units of the data, in those of this problem."""
+        return by_unit * self.row_scales[:, None]
+
     def unscaled(self, by_unit: Array) -> Array:
         """Loadings, or a grid, of this problem in the units of the data."""
         return by_unit / self.row_scales[:, None]

@@ -6,7 +6,8 @@ from numpy.testing import assert_allclose
 
 from ife.solvers.counterfactual import batched_draws, predictable_cells
 from ife.solvers.counterfactual.predictable_cells import Needs, Obstacle
-from ife.solvers.counterfactual.untreated_fit import Imputation, Rule, Split
+from ife.solvers.counterfactual.shrinkage import ShrunkImputation
+from ife.solvers.counterfactual.untreated_fit import Imputation, Split
 from ife.solvers.problem import Problem
 
 N, T = 36, 12
@@ -30,18 +31,20 @@ def panel(known, weighted=False):
 
 
 def imputed(problem, training, rule):
-    return Imputation.fit(Split.of(problem, training, np.ones(N, bool), rule.needs), rule)
+    needs, penalty = rule
+    split = Split.of(problem, training, np.ones(N, bool), needs)
+    return (ShrunkImputation if needs.shrunk else Imputation).fit(split, needs.n_factors, penalty)
 
 
 @pytest.mark.parametrize(("known", "weighted"), list(zip(KNOWN, [False, True, True], strict=True)))
 @pytest.mark.parametrize(
     ("rule", "route"),
     [
-        (Rule(Needs(0)), "batched"),
-        (Rule(Needs(0)), "general"),
-        (Rule(Needs(2), 0.0), "batched"),
-        (Rule(Needs(2), 0.0), "general"),
-        (Rule(Needs(0, shrunk=True), 0.02), "its own"),
+        ((Needs(0), None), "batched"),
+        ((Needs(0), None), "general"),
+        ((Needs(2), 0.0), "batched"),
+        ((Needs(2), 0.0), "general"),
+        ((Needs(0, shrunk=True), 0.02), "its own"),
     ],
 )
 def test_a_draw_is_a_fit_to_the_resampled_panel(rule, known, weighted, route, monkeypatch):
@@ -64,9 +67,9 @@ def test_a_draw_is_a_fit_to_the_resampled_panel(rule, known, weighted, route, mo
 
 def test_the_full_sample_as_a_draw_stays_at_the_penalised_minimum():
     problem, training = panel(ONES, weighted=True)
-    whole = imputed(problem, training, Rule(Needs(2), 0.05))
+    whole = imputed(problem, training, (Needs(2), 0.05))
     assert_allclose(whole.refit(np.ones((1, N))).gaps[0], whole.gaps, atol=1e-5)
-    assert np.abs(whole.gaps - imputed(problem, training, Rule(Needs(2), 0.0)).gaps).max() > 0.1
+    assert np.abs(whole.gaps - imputed(problem, training, (Needs(2), 0.0)).gaps).max() > 0.1
 
 
 def test_a_draw_that_loses_a_periods_controls_does_not_impute_it():
@@ -74,7 +77,7 @@ def test_a_draw_that_loses_a_periods_controls_does_not_impute_it():
     training[:-2, -1] = False
     counts = np.ones((2, N))
     counts[1, -2:] = 0
-    imputable = imputed(problem, training, Rule(Needs(0))).refit(counts).imputable
+    imputable = imputed(problem, training, (Needs(0), None)).refit(counts).imputable
     assert imputable[0].all() and imputable[1, :, :-1].all() and not imputable[1, :, -1].any()
 
 

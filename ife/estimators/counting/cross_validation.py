@@ -14,8 +14,8 @@ from ife.estimators.counting.search import Gain, choose
 from ife.estimators.shared.fit import Tick
 from ife.solvers.counterfactual import batched_draws as batches
 from ife.solvers.counterfactual.batched_draws import Batch
-from ife.solvers.counterfactual.predictable_cells import Needs
-from ife.solvers.counterfactual.untreated_fit import Imputation, Rule, Split, complete
+from ife.solvers.counterfactual.shrinkage import complete
+from ife.solvers.counterfactual.untreated_fit import Imputation, Split
 from ife.solvers.grids.components import eigenvalues, principal_components
 from ife.solvers.problem import Array
 
@@ -174,11 +174,11 @@ def _leave_one_out_error(imputation: Imputation, units: Array) -> float:
     roots, basis = imputation.fitted.roots[:, :, 0], imputation.fitted.basis[0]
     weights = split.problem.weights[cells]
     leverages = weights * (np.einsum("acn,ct->ant", roots, basis) ** 2).sum(axis=0)[cells]
-    errors = imputation.gaps[cells] / np.maximum(1 - leverages, 1e-12)
+    errors = split.problem.scaled(imputation.gaps)[cells] / np.maximum(1 - leverages, 1e-12)
     return float(np.mean(weights * errors**2))
 
 
-def _leave_one_out(panel: TreatedPanel, tick: Tick) -> Validation:
+def leave_one_out(panel: TreatedPanel, tick: Tick) -> Validation:
     """Xu's rule. Every candidate leaves each treated unit a spare period, and loses no cell."""
     panel = panel.imputable_part(0)
     treated = panel.units_with(panel.treated)
@@ -191,14 +191,13 @@ def _leave_one_out(panel: TreatedPanel, tick: Tick) -> Validation:
     split, errors = panel.split(bound), np.empty(bound + 1)
     for rank in range(bound + 1):
         tick()
-        errors[rank] = _leave_one_out_error(Imputation.fit(split, panel.rule(rank)), treated)
+        imputation = Imputation.fit(split, rank, panel.options.penalty, panel.options.maxiter)
+        errors[rank] = _leave_one_out_error(imputation, treated)
     rule = "leaving out each untreated period of the treated units"
     return Validation.of("n_factors", np.arange(bound + 1), errors, errors * np.nan, rule)
 
 
 def choose_factors(panel: TreatedPanel, tick: Tick) -> Validation:
-    if panel.options.method == "synthetic":
-        return _leave_one_out(panel, tick)
     for bound in range(panel.options.max_factors, 0, -1):
         if _usable(panel, bound) is not None:
             folds, errors = _rolling_folds(panel, panel.split(bound), bound), []
@@ -212,7 +211,7 @@ def choose_factors(panel: TreatedPanel, tick: Tick) -> Validation:
 def choose_shrinkage(panel: TreatedPanel, tick: Tick) -> Validation:
     """The candidates over NT fall from the smallest that leaves no factor."""
     split = panel.split(0)
-    gaps = Imputation.fit(split, Rule(Needs(0))).gaps * split.problem.weights * split.cells
+    gaps = split.problem.scaled(Imputation.fit(split, 0).gaps) * split.problem.weights * split.cells
     values = np.sqrt(eigenvalues(gaps)[0]) / gaps.size * THRESHOLDS
     folds = _rolling_folds(panel, split, 0)
     errors = [np.fromiter(_threshold_errors(fold, values, tick), float) for fold in folds]

@@ -103,15 +103,20 @@ def obstacles(problem: Problem, training: Array, sources: Array, needs: Needs) -
     return found
 
 
-def may_lose_cells(problem: Problem, cells: Array, drawn: Array, needs: Needs) -> Array:
-    """Which samples of units, the rows of `drawn`, may impute less than all units together do."""
+def in_draws(problem: Problem, training: Array, drawn: Array, needs: Needs, cells: Array) -> Array:
+    """(B, N, T). Which cells keep free of `obstacles` when the sources are a row of `drawn`.
+
+    `cells` are those of all sources together. Draws that plainly lose nothing are not looked into.
+    """
     known, cells = problem.known_loadings, cells[:, cells.any(axis=0)] * 1.0
-    ranks, drawn = row_ranks(cells.T, known), drawn * 1.0
-    doubtful = (drawn @ cells < np.maximum(needs.n_factors + ranks, 1)).any(axis=1)
+    doubtful = (drawn @ cells < np.maximum(needs.n_factors + row_ranks(cells.T, known), 1)).any(1)
     doubtful |= (drawn @ (cells[:, 1:] * cells[:, :-1]) == 0).any(axis=1)
     if known.shape[1] > 1:
         # Units that are seen throughout link all periods, if they span the known loadings.
-        complete = drawn * cells.all(axis=1)
+        complete = drawn & cells.all(axis=1)
         doubtful |= row_ranks(complete, known) < known.shape[1]
         doubtful |= complete.sum(axis=1) < known.shape[1] + needs.n_factors
-    return doubtful
+    free = np.ones((len(drawn), *training.shape), dtype=bool)
+    for at in np.flatnonzero(doubtful):
+        free[at] = obstacles(problem, training, drawn[at], needs) == 0
+    return free

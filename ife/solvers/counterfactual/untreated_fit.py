@@ -2,34 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from ife.solvers.counterfactual import batched_draws as batches
-from ife.solvers.counterfactual import predictable_cells, shrinkage
+from ife.solvers.counterfactual import predictable_cells
 from ife.solvers.counterfactual.batched_draws import Batch, Fitted
 from ife.solvers.counterfactual.predictable_cells import Needs
 from ife.solvers.grids.grams import RowRegression
 from ife.solvers.grids.projection import project
 from ife.solvers.least_squares import newton
 from ife.solvers.problem import Array, Control, Problem, Solution
-
-# Matrix completion stops at a step of this share of the outcome's norm: in a fit, and in a draw.
-COMPLETED, DRAW_COMPLETED = 1e-11, 1e-8
-
-
-@dataclass(frozen=True)
-class Rule:
-    """How to impute.
-
-    Attributes:
-        penalty: The Newton solver's τ, where None is its default; or, if `needs.shrunk`, the
-            threshold on singular values over NT.
-    """
-
-    needs: Needs
-    penalty: float | None = None
-    maxiter: int = 500
 
 
 @dataclass(frozen=True)
@@ -48,6 +32,7 @@ class Split:
     problem: Problem
     training: Array
     sources: Array
+    needs: Needs
     imputable: Array
     by_unit: Array
     by_period: Array
@@ -64,7 +49,7 @@ class Split:
         data = (data - by_unit @ known.T) * problem.mask
         sources = sources & training.any(axis=1)
         coefficients = by_unit, by_period.period_coefficients
-        return cls(problem.with_data(data), training, sources, imputable, *coefficients)
+        return cls(problem.with_data(data), training, sources, needs, imputable, *coefficients)
 
     @cached_property
     def cells(self) -> Array:
@@ -86,6 +71,12 @@ class Split:
             problem.known_loadings[self.sources],
             problem.weighted,
         )
+
+    def controls(self, clusters: Array) -> Array:
+        """(T,). How many clusters of units each period's coefficients come from; at least one."""
+        if not (self.needs.n_factors or self.needs.shrunk or self.problem.known_loadings.size):
+            return np.full(len(self.periods), clusters.max() + 1)
+        return np.array([len(np.unique(clusters[units])) or 1 for units in self.cells.T])
 
     def batch(self, penalty: float) -> Batch:
         """The objective with this τ, as a batch of one."""
@@ -113,7 +104,7 @@ class Refits:
     converged: Array
 
 
-def _alone(batch: Batch) -> tuple[Problem, Array, Array]:
+def alone(batch: Batch) -> tuple[Problem, Array, Array]:
     """A batch of one as a problem, with its units and periods. A count scales its unit's row."""
     units = batch.counts[0] > 0
     periods = batch.weights[0, units].any(axis=0)
@@ -123,7 +114,7 @@ def _alone(batch: Batch) -> tuple[Problem, Array, Array]:
     return Problem(data, batch.weights[0][block], *known, weighted=True), units, periods
 
 
-def _spread(period_side: Array, periods: Array) -> Array:
+def on_periods(period_side: Array, periods: Array) -> Array:
     spread = np.zeros((len(period_side), len(periods)))
     spread[:, periods] = period_side
     return spread
@@ -147,75 +138,60 @@ def _least_squares(problem: Problem) -> Solution:
     return Solution(inverse @ (moments / scale) / scale, *none, data.converged)
 
 
-def complete(
-    batch: Batch, nu: float, start: Array, tolerance: float
-) -> tuple[Array, Array, Array, bool]:
-    """`shrinkage.solve` on a batch of one. The start and the component are on the whole grid."""
-    problem, units, periods = _alone(batch)
-    scales, block = np.sqrt(batch.counts[0, units])[:, None], np.ix_(units, periods)
-    params, side, found, converged = shrinkage.solve(problem, nu, start[block] * scales, tolerance)
-    component = np.zeros_like(start)
-    component[block] = found / scales
-    return params, _spread(side, periods), component, converged
-
-
 @dataclass(frozen=True)
 class Imputation:
-    """One fit. Its draws keep its τ and the values towards which τ pulls, or its threshold.
+    """One fit by least squares. Its draws keep its τ, and the values towards which τ pulls.
+
+    Grids come and go in the units of the data, however the problem's rows are scaled.
 
     Attributes:
         period_side: (R + Q, T). The factors, then the coefficients on known loadings.
-        penalty: τ, or the threshold over NT.
+        penalty: τ.
     """
 
     split: Split
-    rule: Rule
     params: Array
     period_side: Array
     penalty: float
-    converged: bool
+    maxiter: int = 500
+    converged: bool = True
     iterations: int = 0
     imputed_growth: float = 1.0
 
     @classmethod
-    def fit(cls, split: Split, rule: Rule) -> "Imputation":
-        needs, core = rule.needs, split.core
-        if needs.shrunk:
-            penalty, start = rule.penalty or 0.0, np.zeros(split.cells.shape)
-            found = complete(split.batch(0), penalty * start.size, start, COMPLETED)
-            return cls(split, rule, found[0], found[1], penalty, found[3])
-        if needs.n_factors:
-            starts = [None, np.zeros(core.n_regressors)][: 1 + bool(core.n_regressors)]
-            control = Control(rule.maxiter)
-            solution = newton.solve(core, needs.n_factors, starts, rule.penalty, control)
+    def fit(cls, split: Split, rank: int, penalty: float | None = None, maxiter: int = 500) -> Self:
+        """Without a `penalty`, the Newton solver takes its default."""
+        core = split.core
+        if rank:
+            starts = [None, np.zeros(core.n_regressors)] if core.n_regressors else [None]
+            solution = newton.solve(core, rank, starts, penalty, Control(maxiter))
         else:
             solution = _least_squares(core)
-        side = _period_side(_alone(split.batch(solution.penalty))[0], solution)
-        facts = solution.penalty, solution.converged, solution.iterations, solution.imputed_growth
-        return cls(split, rule, solution.params, _spread(side, split.periods), *facts)
+        side = _period_side(alone(split.batch(solution.penalty))[0], solution)
+        names = ("params", "penalty", "converged", "iterations", "imputed_growth")
+        facts = {name: getattr(solution, name) for name in names}
+        return cls(split, period_side=on_periods(side, split.periods), maxiter=maxiter, **facts)
 
     @property
     def n_factors(self) -> int:
         return len(self.period_side) - self.split.problem.known_loadings.shape[1]
 
-    @property
-    def _ridge(self) -> float:
-        return self.penalty * self.split.cells.size if self.rule.needs.shrunk else 0.0
-
     @cached_property
     def _batch(self) -> Batch:
-        return self.split.batch(0 if self.rule.needs.shrunk else self.penalty)
+        return self.split.batch(self.penalty)
+
+    def _fit_units(self, batch: Batch, params: Array, period_side: Array) -> Fitted:
+        return batches.fit_units(batch, params, period_side)
 
     @cached_property
     def fitted(self) -> Fitted:
-        return batches.fit_units(
-            self._batch, self.params[None], self.period_side[None], self._ridge
-        )
+        return self._fit_units(self._batch, self.params[None], self.period_side[None])
 
     def _gaps(self, outcomes: Array, params: Array, fitted: Fitted) -> Array:
         """The residuals lack the data of the cells that were not fitted."""
         problem, unseen = self.split.problem, ~self.split.training
-        return fitted.residuals + (outcomes - np.tensordot(params, problem.regressors, 1)) * unseen
+        rest = (outcomes - np.tensordot(params, problem.regressors, 1)) * unseen
+        return problem.unscaled(fitted.residuals + rest)
 
     @cached_property
     def gaps(self) -> Array:
@@ -223,48 +199,50 @@ class Imputation:
         return self._gaps(self.split.problem.data[:1], self.params[None], self.fitted)[0]
 
     @property
-    def ssr(self) -> float:
-        return float((self.gaps**2 * self.split.problem.weights)[self.split.cells].sum())
+    def unit_part(self) -> Array:
+        """(N, T). What each unit's own coefficients add to its prediction."""
+        return self.split.problem.unscaled(self.fitted.unit_side[0].T @ self.fitted.basis[0])
 
-    def leverages(self) -> Array:
-        """About the variance of each cell's prediction over that of an error of mean weight."""
+    @property
+    def ssr(self) -> float:
+        problem = self.split.problem
+        return float((problem.scaled(self.gaps) ** 2 * problem.weights)[self.split.cells].sum())
+
+    def variance(self, units: Array, n_own: int | None = None) -> float:
+        """That of these units' residuals, where each has fitted `n_own` coefficients, or all."""
+        cells = self.split.training[units]
+        used = len(cells) * (self.fitted.basis.shape[1] if n_own is None else n_own)
+        return (self.gaps[units][cells] ** 2).sum() / max(cells.sum() - used, 1)
+
+    def leverage(self, cells: Array) -> float:
+        """About the mean variance of these cells' predictions, over an error's of mean weight."""
         batch, fitted = self._batch, self.fitted
         weights = batch.weights[0] / batch.weights[0][self.split.cells].mean()
         units = RowRegression(weights, fitted.basis[0].T)
         periods = RowRegression(weights.T * self.split.sources, fitted.loadings[0].T)
-        return units.own_forms(units.inverses) + periods.own_forms(periods.inverses).T
+        both = units.own_forms(units.inverses) + periods.own_forms(periods.inverses).T
+        return float(both[cells].mean())
 
     def resumed(self, batch: Batch, params: Array, period_side: Array) -> tuple[Array, Array, bool]:
         """A batch of one by the general solver, which is slower but takes any problem."""
-        problem, units, periods = _alone(batch)
+        problem, units, periods = alone(batch)
         if rank := self.n_factors:
             loadings = batches.fit_units(batch, params[None], period_side[None]).unit_side[0, :rank]
             loadings = (loadings * np.sqrt(batch.counts[0])).T[units]
             start = Solution(params, loadings, period_side[:rank, periods].T)
-            solution = newton.resume(problem, start, Control(self.rule.maxiter))
+            solution = newton.resume(problem, start, Control(self.maxiter))
         else:
             solution = _least_squares(problem)
-        side = _spread(_period_side(problem, solution), periods)
+        side = on_periods(_period_side(problem, solution), periods)
         return solution.params, side, solution.converged
 
-    def _solve(self, batch: Batch, outcomes: Array) -> tuple[Array, Array, Array]:
-        if not self.rule.needs.shrunk:
-            params, sides, converged = batches.minimise(batch, self.params, self.period_side)
-            for at in np.flatnonzero(~converged).tolist():
-                one = batch.take(slice(at, at + 1))
-                params[at], sides[at], converged[at] = self.resumed(one, params[at], sides[at])
-            gaps = self._gaps(outcomes, params, batches.fit_units(batch, params, sides))
-            return params, gaps, converged
-        start, found = self.split.problem.gamma(self.params) - self.gaps, []
-        for at in range(len(batch.counts)):
+    def _solve(self, batch: Batch) -> tuple[Array, Array, Array]:
+        """For each problem: β, the period coefficients, and whether it converged."""
+        params, sides, converged = batches.minimise(batch, self.params, self.period_side)
+        for at in np.flatnonzero(~converged).tolist():
             one = batch.take(slice(at, at + 1))
-            own, side, _, done = complete(one, self._ridge, start, DRAW_COMPLETED)
-            fitted = batches.fit_units(one, own[None], side[None], self._ridge)
-            found.append(
-                (own, self._gaps(outcomes[at % len(outcomes)], own[None], fitted)[0], done)
-            )
-        params, gaps, converged = map(np.array, zip(*found, strict=True))
-        return params, gaps, converged
+            params[at], sides[at], converged[at] = self.resumed(one, params[at], sides[at])
+        return params, sides, converged
 
     def refit(self, counts: Array, errors: Array | None = None) -> Refits:
         """Fit again with each unit counted as in a row of `counts`, (B, N).
@@ -272,19 +250,13 @@ class Imputation:
         A unit that counts zero times is still predicted, from the others' factors. With `errors`,
         (B, N, T), the outcome is this fit's prediction plus those.
         """
-        split, needs = self.split, self.rule.needs
-        outcomes = split.problem.data[:1]
+        split, outcomes = self.split, self.split.problem.data[:1]
         if errors is not None:
-            outcomes = outcomes - self.gaps + errors
+            outcomes = outcomes + split.problem.scaled(errors - self.gaps)
         counts = counts * split.sources
         batch = replace(self._batch, counts=counts, outcome=outcomes * split.training)
-        params, gaps, converged = self._solve(batch, outcomes)
-        imputable = np.repeat(split.imputable[None], len(counts), axis=0)
-        for at in np.flatnonzero(
-            predictable_cells.may_lose_cells(split.problem, split.cells, counts > 0, needs)
-        ):
-            imputable[at] &= (
-                predictable_cells.obstacles(split.problem, split.training, counts[at] > 0, needs)
-                == 0
-            )
-        return Refits(params, gaps, imputable, converged)
+        params, sides, converged = self._solve(batch)
+        gaps = self._gaps(outcomes, params, self._fit_units(batch, params, sides))
+        drawn = split.problem, split.training, counts > 0, split.needs
+        imputable = split.imputable & predictable_cells.in_draws(*drawn, split.cells)
+        return Refits(params=params, gaps=gaps, imputable=imputable, converged=converged)
