@@ -63,6 +63,8 @@ def test_the_joint_test_is_hotellings():
     test = treated_model(PLAIN, data).fit(cov_type="jackknife").pretrend_test(periods)
     assert_allclose(test.joint_statistic, expected, rtol=1e-6)
     assert_allclose(test.joint_pvalue, stats.f.sf(expected, periods, treated - periods), rtol=1e-6)
+    equivalence = stats.ncf.cdf(expected, periods, treated - periods, 0.5 * treated)
+    assert_allclose(test.joint_equivalence_pvalue, equivalence, rtol=1e-6)
 
 
 def test_the_carryover_test_begins_after_the_periods_that_are_kept_out():
@@ -119,3 +121,44 @@ def test_a_draw_without_a_groups_only_control_does_not_impute_the_group():
     left_out = [fitted(data[data["unit"] != unit], "none").params["D"] for unit in units]
     expected = np.std(left_out) * np.sqrt(len(units) - 1)
     assert_allclose(fitted(data, "jackknife").bse["D"], expected, rtol=1e-6)
+
+
+def test_a_bias_of_the_placebos_counts_as_error():
+    """Three in four stand-ins jump by 5, unlike the heavy controls that they are compared with."""
+    data = block(55, 15)
+    is_light = data["unit"].between(16, 45)
+    data["y"] = 0.01 * data["y"] + 5 * is_light * (data["period"] > 6)
+    model = treated_model(PLAIN, data, weights=np.where(is_light, 1e-3, 1.0))
+    assert_allclose(model.fit(cov_type="placebo", reps=50).bse["D"], 3.75, rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:With only 4", "ignore:The treated units' residuals")
+def test_parametric_errors_are_those_of_controls_that_are_left_out():
+    data = block(5, 1)
+    changes = wide(data)[1:] @ np.repeat([-1 / 6, 1 / 4], [6, 4])
+    left_out = [changes[at] - np.delete(changes, at).mean() for at in range(4)]
+    results = treated_model(PLAIN, data).fit(cov_type="parametric", reps=800)
+    assert_allclose(results.bse["D"], np.sqrt(np.mean(np.square(left_out)) * 5 / 4), rtol=0.1)
+    assert results.df_resid_inference == 3
+    row = results.event_study((0, 0)).iloc[0]  # the band of one point is its interval
+    assert_allclose(row["band_upper"], row["ci_upper"], atol=0.1 * row["std_err"])
+
+
+def test_the_controls_missing_cells_do_not_shrink_parametric_errors():
+    data = block(400, 1)
+    data = data[(data["unit"] == 1) | (np.random.default_rng(1).random(len(data)) < 0.5)]
+    results = treated_model(PLAIN, data).fit(cov_type="parametric", reps=400)
+    assert_allclose(results.bse["D"], np.sqrt(1 / 6 + 1 / 4), rtol=0.15)
+
+
+def test_the_bootstrap_keeps_the_number_of_units_whose_treatment_ends():
+    data = block(30, 12).eval("D = D * (unit > 6 or period < 10)")
+    data = data.eval("y = 0.01 * y + 10 * D * (unit > 6)")
+    assert treated_model(PLAIN, data).fit(reps=20).bse["D"] < 0.01
+
+
+def test_the_periods_of_carryover_are_not_before_the_next_spell():
+    data = block(30, 12).eval("D = unit <= 12 and period in [4, 8]")
+    results = treated_model(PLAIN, data).fit(carryover=1, cov_type="none")
+    counts = results.event_study(in_sample=True)["count"]
+    assert counts.to_dict() == {-3: 12, -2: 24, -1: 24, 0: 24}

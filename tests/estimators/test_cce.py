@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from support import REFERENCE, assert_same_fit, interacted, lagged, model, reference
 
 import ife
@@ -164,6 +165,22 @@ def test_the_jackknife_from_its_halves():
     own = 2 * whole.unit_params - (early.unit_params + late.unit_params) / 2
     assert_allclose(res.unit_params, own)
     assert_allclose(res.cov_params(), own.cov() / 16)
+
+
+def test_the_jackknife_halves_the_calendar_and_not_the_periods_that_are_seen():
+    data = reference("balanced_long").query("not 4 < period < 11")
+    spans = [data, data.query("period <= 20"), data.query("period > 20")]
+    whole, early, late = (cce(STATIC, span).fit() for span in spans)
+    assert_allclose(whole.jackknife().params, 2 * whole.params - (early.params + late.params) / 2)
+
+
+def test_the_mean_group_is_a_t_test_of_the_units_slopes():
+    res = cce(DYNAMIC, reference("balanced_long")).fit("mean-group", average_lags=0, use_t=True)
+    slopes = res.unit_params
+    assert_allclose(res.pvalues, stats.ttest_1samp(slopes, 0).pvalue)
+    long_run = stats.ttest_1samp(slopes["x1"] / (1 - slopes["L(y,1)"]), 0)
+    assert_allclose(res.long_run("x1").loc["long_run", "p_value"], long_run.pvalue)
+    assert res.df_resid == res.nobs - 16 * (1 + 3 + 2)  # a constant, the averages and the slopes
 
 
 def test_clustered_jackknife_errors_follow_each_units_influence():

@@ -16,6 +16,8 @@ from ife.models import storage
 SAVED = Path(__file__).parents[1] / "saved"
 EXPECTED = json.loads((SAVED / "format-1.json").read_text())
 RECORDS = EXPECTED.pop("records")
+# `IFECT`'s methods and kinds of inference; and, without their data, fits with each kind of note.
+VARIANTS = json.loads((SAVED / "format-2-variants.json").read_text(encoding="utf-8"))
 FORMATS = range(1, storage.FORMAT + 1)
 
 # What format 2 was the first to hold, each with something that needs its own part of the file.
@@ -86,6 +88,25 @@ def test_later_models_and_options_open_whole(name):
         assert_allclose(results.tidy(), expected["tidy"], rtol=1e-9)
         assert f"{results.params.iloc[0]:.4f}" in str(results.summary())
     assert_allclose(DERIVED[name](saved["with"][name]), expected["derived"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_variants_keep_their_numbers_notes_and_summary(name):
+    saved, expected = load("format-2-variants")[name], VARIANTS[name]
+    for results in (saved, pickle.loads(pickle.dumps(saved))):
+        assert_allclose(results.tidy(), expected["tidy"], rtol=1e-9)
+        assert results.converged == expected["converged"] and "other" not in results.note_codes
+        # The notes' order is no part of the format.
+        assert sorted(results.notes) == sorted(expected["notes"])
+        assert sorted(str(results.summary()).splitlines()) == sorted(expected["summary"])
+
+
+@pytest.mark.parametrize("name", [name for name in VARIANTS if "by cohort" in VARIANTS[name]])
+def test_saved_counterfactuals_give_their_effects_again(name):
+    results, expected = load("format-2-variants")[name], VARIANTS[name]
+    columns = ["estimate", "std_err"]
+    assert_allclose(results.event_study(in_sample=True)[columns], expected["by event time"], 1e-9)
+    assert_allclose(results.att_by("cohort")[columns], expected["by cohort"], rtol=1e-4)
 
 
 def test_saved_classes_have_distinct_names():
