@@ -145,9 +145,9 @@ def nuclear_norm_regularized(
         warn("The regularised estimate stopped at its step limit.", ConvergenceWarning)
     component = problem.unscaled(component)
     return RegularizedFit(
-        pd.Series(params, model.prepared.spec.names, dtype=float),
-        pd.DataFrame(component, sample.unit_labels, sample.calendar.labels),
-        int(np.linalg.matrix_rank(component)),
-        float(penalty),
-        converged,
+        params=pd.Series(params, model.prepared.spec.names, dtype=float),
+        component=pd.DataFrame(component, sample.unit_labels, sample.calendar.labels),
+        rank=int(np.linalg.matrix_rank(component)),
+        penalty=float(penalty),
+        converged=converged,
     )

@@ -36,10 +36,12 @@ def test_resampling_and_monte_carlo_on_a_dask_cluster(dynamic):
         pd.testing.assert_frame_equal(one, other, check_exact=True)
 
 
-def test_import_loads_no_plotting_dask_or_download_library():
-    heavy = "{'matplotlib', 'dask', 'distributed', 'pooch', 'requests', 'rdata'}"
+def test_import_loads_no_optional_library_and_no_study():
+    heavy = {"matplotlib", "dask", "distributed", "pooch", "requests", "rdata"}
+    heavy |= {"statsmodels.api", "ife.simulation"}
     code = f"import ife, sys; print(sorted({heavy} & sys.modules.keys()))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+    assert ife.__getattr__("simulation").Autoregressive is Autoregressive
 
 
 def test_progress_shows_on_a_long_fit_and_can_be_turned_off(dynamic, monkeypatch, capsys):

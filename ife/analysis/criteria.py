@@ -15,12 +15,8 @@ def free_parameters(fit: AnyFit) -> int:
     return fit.facts.nobs - fit.facts.df_resid + spec.mean - rotations
 
 
-def akaike(fit: AnyFit, log_likelihood: float) -> float:
-    return 2 * free_parameters(fit) - 2 * log_likelihood
-
-
-def schwarz(fit: AnyFit, log_likelihood: float) -> float:
-    return float(np.log(fit.facts.nobs)) * free_parameters(fit) - 2 * log_likelihood
+def information(fit: AnyFit, log_likelihood: float, price: float) -> float:
+    return float(price * free_parameters(fit) - 2 * log_likelihood)
 
 
 def overall_test(fit: AnyFit) -> tuple[float, float]:

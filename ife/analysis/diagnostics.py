@@ -10,7 +10,7 @@ from scipy import stats
 
 from ife import runtime
 from ife.errors import DataError, IFEError, listing
-from ife.estimators.least_squares.linear import LinearEstimator, LinearFit, LinearOptions
+from ife.estimators.least_squares.linear import LinearEstimator, LinearFit, LinearOptions, can_imply
 from ife.inference import diagnostics as tests
 from ife.inference.bias import pairs_apart
 from ife.inference.dynamics import lag_polynomial
@@ -63,13 +63,8 @@ def _chi_squared(statistic: float, df: int) -> Verdict:
 
 def _least_biased(prepared: Prepared) -> Linearised:
     """The fit whose residuals are tested: any bias left in β would show as serial correlation."""
-    spec = prepared.spec
-    implied = spec.outcome_lags and not (
-        prepared.facts.weighted_by_cell or prepared.sample.calendar.doubt
-    )
-    options = LinearOptions(
-        additive="joint", xi="local", feedback="implied" if implied else "kernel"
-    )
+    feedback = "implied" if can_imply(prepared) else "kernel"
+    options = LinearOptions(additive="joint", xi="local", feedback=feedback)
     estimator = LinearEstimator(prepared, options)
     solution = estimator.solve()
     corrected = solution.params + estimator.correction(solution).sum(axis=1)
@@ -108,9 +103,8 @@ def _contrasts_under_null(prepared: Prepared, reps: int, rng: np.random.Generato
     estimator, at_once, found = _joint(prepared), max(CELLS_AT_ONCE // problem.data.size, 1), []
     for done in range(0, reps, at_once):
         is_flipped = rng.random((min(at_once, reps - done), *problem.mask.shape)) < 0.5
-        for change in _changes(
-            prepared, np.where(is_flipped, -2 * null.residuals, 0.0), polynomial
-        ):
+        flips = np.where(is_flipped, -2 * null.residuals, 0.0)
+        for change in _changes(prepared, flips, polynomial):
             found.append(_contrast(estimator, problem.with_data(problem.data + change))[0])
     return found
 

@@ -160,10 +160,8 @@ def long_run_frame(
 def impulse_response(
     fit: AnyFit, name: str, horizon: int, alpha: float, permanent: bool
 ) -> pd.DataFrame:
-    cause, horizon = (
-        find_cause(fit.spec, name),
-        whole_number("horizon", horizon, most=LONGEST_HORIZON),
-    )
+    cause = find_cause(fit.spec, name)
+    horizon = whole_number("horizon", horizon, most=LONGEST_HORIZON)
     warn_if_entangled(fit.spec, cause)
     start = min(0, *(lag.order for lag in cause.lags))
     own, outcome = _counted_from(cause.lags, start), fit.spec.outcome_lags
@@ -191,11 +189,9 @@ def with_long_runs(spec: Specification, params: Array) -> tuple[list[str], Array
     names, values, jacobian = list(spec.names), list(params), list(np.eye(len(params)))
     if lags := spec.outcome_lags:
         total, gradient = dynamics.long_run(params, [], lags)
-        names, values, jacobian = (
-            [*names, "persistence"],
-            [*values, total[1]],
-            [*jacobian, gradient[1]],
-        )
+        names.append("persistence")
+        values.append(total[1])
+        jacobian.append(gradient[1])
     for cause in () if spec.family or spec.irregular_feedback else _causes(spec):
         if lags or len({lag.order for lag in cause.lags}) > 1:
             total, gradient = _long_run(params, cause.lags, lags)

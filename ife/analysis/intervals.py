@@ -15,7 +15,6 @@ from ife.errors import DataError, OptionError, warn
 from ife.estimators.shared.fit import AnyFit
 from ife.estimators.shared.unidentified import caution
 from ife.inference.cell_variances import CellVariances
-from ife.inputs.specification import Recipe
 from ife.panel.period_terms import PeriodTerm
 from ife.panel.table import Table
 from ife.solvers.likelihoods.families import Family
@@ -42,22 +41,14 @@ def _traits(terms: Sequence[PeriodTerm]) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([c for term in terms for c in (term.groups, *term.slopes.T)])
 
 
-def new_rows(
-    fit: AnyFit,
-    recipe: Recipe,
-    history: Mapping[str, pd.Series],
-    new: Table,
-    context: Mapping[str, Any],
-) -> Rows:
+def new_rows(fit: AnyFit, predictor: Predictor, new: Table, context: Mapping[str, Any]) -> Rows:
     """Rows that have been predicted already, so that nothing needs a second warning."""
-    spec = fit.spec
     if not new.n_rows:
         return np.empty((len(fit.params), 0)), np.empty(0, int), np.empty(0, int)
-    predictor = Predictor(spec, recipe, history, fit.facts, fit.params, fit.structure)
     with runtime.ignoring():
         regressors = predictor.regressors(new, context)[1]
         units, periods, terms = predictor.cells(new, context)
-    if terms and not (fit.n_factors or spec.unit_effects):
+    if terms and not (fit.n_factors or fit.spec.unit_effects):
         # Such a row need not be one of a fitted unit. Any with the same traits can stand in.
         known = _traits(fit.structure.terms)
         first = np.flatnonzero(~known.duplicated())

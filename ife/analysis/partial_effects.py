@@ -107,14 +107,9 @@ def average_partial_effects(
     if len(index.solution.diverging):
         warn("A regressor predicts some outcomes perfectly; its effect has no valid test.")
     moves = find_moves(prepared, data, dummy)
-    names = list(moves.by_name)
+    names, shifts = list(moves.by_name), list(moves.by_name.values())
     estimates, design = partial_effects(
-        index,
-        list(moves.by_name.values()),
-        sample.cells,
-        options.terms,
-        estimator.positions,
-        fit.bandwidth,
+        index, shifts, sample.cells, options.terms, estimator.positions, fit.bandwidth
     )
     sandwich = estimator.sandwich_of(index, np.eye(len(names)), design)
     covariance = covariances.compute(sandwich, options.covariance, prepared).matrix
@@ -123,10 +118,10 @@ def average_partial_effects(
     if moves.absorbed:
         notes.append(f"Held fixed, since the model absorbs them: {', '.join(moves.absorbed)}.")
     return PartialEffects(
-        pd.Series(share * estimates, names),
-        pd.DataFrame(share**2 * covariance, names, names),
-        tuple(name for name, move in moves.by_name.items() if move.start is not None),
-        sample.size + counts_constant * len(constant),
-        tuple(notes),
-        fit.df_tests,
+        margeff=pd.Series(share * estimates, names),
+        margeff_cov=pd.DataFrame(share**2 * covariance, names, names),
+        discrete=tuple(name for name, move in moves.by_name.items() if move.start is not None),
+        nobs=sample.size + len(constant) if counts_constant else sample.size,
+        notes=tuple(notes),
+        df=fit.df_tests,
     )

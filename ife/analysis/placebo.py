@@ -1,8 +1,8 @@
 """The same procedure on placebo regressors: each unit is dealt another's path."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,23 +10,18 @@ import pandas as pd
 from ife import runtime
 from ife.analysis.frames import check_alpha, coefficient_frame
 from ife.analysis.hypotheses import find_name
-from ife.analysis.resampling import attempt, count_failures
+from ife.analysis.resampling import Job, attempt, run_draws
 from ife.analysis.selection import fit_with_chosen_factors
 from ife.errors import DataError, FormulaError, listing
 from ife.estimators.shared.covariances import unit_clusters
-from ife.estimators.shared.factor import FactorEstimator, FactorFit
-from ife.estimators.shared.options import FactorOptions
+from ife.estimators.shared.factor import FactorFit
 from ife.estimators.shared.unidentified import caution
-from ife.inputs.arguments import MOST_REPEATS, read_seed, whole_number
 from ife.inputs.prepared import Prepared
 from ife.inputs.specification import Specification
 from ife.panel.sample import Sample
 from ife.report.layout import Displayed, Layout, from_frame
-from ife.report.plots import placebos
+from ife.report.plots import Axes, placebos
 from ife.solvers.problem import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,39 +113,27 @@ def deal(clusters: Array, rng: np.random.Generator) -> Array:
     return order[firsts[donors] + ranks % sizes[donors]]
 
 
-@dataclass(frozen=True)
-class _Job:
-    estimator: type[FactorEstimator]
-    spec: Specification
-    sample: Sample
-    options: FactorOptions
-    criterion: str
-    clusters: Array
-    at: int
-    alpha: float
-    seed: int
-
-    def refit(self, sample: Sample) -> Array | str:
-        prepared, name = Prepared(self.spec, sample), self.spec.names[self.at]
-        if self.criterion:
-            fit = fit_with_chosen_factors(self.estimator, prepared, self.options, self.criterion)
-        else:
-            fit = self.estimator.fit(prepared, self.options)
-        if name not in fit.spec.names:
-            return "the placebo has no variation"
-        if not fit.converged:
-            return "the solver did not converge"
-        return coefficient_frame(fit, self.alpha).loc[name].to_numpy()
+def _refit(job: Job, criterion: str, name: str, alpha: float, sample: Sample) -> Array | str:
+    if criterion:
+        prepared = Prepared(replace(job.spec, n_factors=0), sample)
+        fit = fit_with_chosen_factors(job.estimator, prepared, job.options, criterion)
+    else:
+        fit = job.estimator.fit(Prepared(job.spec, sample), job.options)
+    if name not in fit.spec.names:
+        return "the placebo has no variation"
+    if not fit.converged:
+        return "the solver did not converge"
+    return coefficient_frame(fit, alpha).loc[name].to_numpy()
 
 
-def _draw(job: _Job, number: int) -> Array | str:
-    sample, moving = job.sample, np.add(_moving(job.spec, job.at), 1)
-    donors = deal(job.clusters, np.random.default_rng([job.seed, number]))[sample.units]
+def _draw(job: Job, refit: Callable, moving: Array, clusters: Array, number: int) -> Array | str:
+    sample = job.sample
+    donors = deal(clusters, np.random.default_rng([job.seed, number]))[sample.units]
     taken = sample.observations()[donors, _nearest_periods(sample)[donors, sample.periods]]
     values = sample.values.copy()
     values[moving] = values[moving][:, taken]
     with runtime.ignoring():
-        return attempt(job.refit, replace(sample, values=values))
+        return attempt(refit, replace(sample, values=values))
 
 
 def placebo(
@@ -163,33 +146,20 @@ def placebo(
     progress: bool,
 ) -> Placebo:
     check_alpha(alpha)
-    at, sample = find_name(name, fit.spec.names), replace(fit.prepared.sample, dropped={})
-    _moving(fit.spec, at)
+    at = find_name(name, fit.spec.names)
+    name, moving = fit.spec.names[at], np.add(_moving(fit.spec, at), 1)
     caution(fit, "the placebos")
-    clusters = unit_clusters(sample, fit.options.covariance)
-    job = _Job(
-        fit.estimator,
-        replace(fit.spec, n_factors=0) if fit.criterion else fit.spec,
-        sample,
-        replace(fit.options, start_params=None),
-        fit.criterion,
-        clusters,
-        at,
-        alpha,
-        read_seed(seed),
-    )
-    tasks = range(whole_number("reps", reps, 2, MOST_REPEATS))
-    outcomes = list(runtime.run_tasks(partial(_draw, job), tasks, n_jobs, progress, "Placebos"))
-    failed = count_failures(outcomes, "draws")
-    rows = {number: row for number, row in enumerate(outcomes) if not isinstance(row, str)}
-    if len(rows) < 2:
-        raise DataError(f"The placebo draws failed: {failed.idxmax()}. Simplify the model.")
+    job = Job.of(fit, replace(fit.options, start_params=None), seed)
+    clusters = unit_clusters(job.sample, fit.options.covariance)
+    draw = partial(_draw, job, partial(_refit, job, fit.criterion, name, alpha), moving, clusters)
+    draws, failed = run_draws(draw, reps, n_jobs, progress, "placebo")
     actual, count = coefficient_frame(fit, alpha), clusters.max() + 1
-    draws = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="draw"), actual.columns)
+    draws.columns = actual.columns
     if not np.ptp(draws["estimate"]) > 1e-6 * fit.errors[at]:
         raise DataError(
             f"Every unit has the same path of {name!r}, so dealing them out changes nothing. Name "
             "a regressor that differs between units."
         )
-    dealt = f"{count:,} {'units' if count == sample.shape[0] else 'clusters'}"
-    return Placebo(actual.index[at], float(actual["z"].iloc[at]), alpha, draws, failed, dealt)
+    dealt = f"{count:,} {'units' if count == len(clusters) else 'clusters'}"
+    z = float(actual["z"].iloc[at])
+    return Placebo(name=name, statistic=z, alpha=alpha, draws=draws, failed=failed, dealt=dealt)

@@ -4,7 +4,7 @@ import ast
 import copy
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -13,15 +13,13 @@ import pandas as pd
 
 from ife.errors import DataError, FormulaError, OptionError, listing, warn
 from ife.estimators.shared.fit import AnyFit
-from ife.estimators.shared.structure import Structure
 from ife.formula import design as designs
 from ife.formula.evaluate import Evaluator, LagRows
 from ife.formula.terms import current_variables, display, lag_call, tree, variables
 from ife.formula.values import plain
 from ife.inputs.additive import expression_values, group_codes
-from ife.inputs.prepared import Facts
 from ife.inputs.rows import numbers_from, read_offset
-from ife.inputs.specification import Recipe, Specification
+from ife.inputs.specification import Recipe
 from ife.panel.calendar import factorize, read_calendar
 from ife.panel.index import PanelIndex
 from ife.panel.period_terms import PeriodTerm
@@ -55,16 +53,12 @@ def _warn_unseen(what: str, values: pd.Series) -> None:
         )
 
 
-@dataclass(frozen=True)
 class Predictor:
     """A fitted model, as far as predictions need it."""
 
-    spec: Specification
-    recipe: Recipe
-    history: Mapping[str, pd.Series]
-    facts: Facts
-    params: Array
-    structure: Structure
+    def __init__(self, fit: AnyFit, recipe: Recipe, history: Mapping[str, pd.Series]) -> None:
+        self.spec, self.facts, self.params = fit.spec, fit.facts, fit.params
+        self.structure, self.recipe, self.history = fit.structure, recipe, history
 
     def index(self, new: Table, offsets: Mapping[str, Any], context: Mapping[str, Any]) -> Array:
         """x′β plus the unobserved part and any offset, for each new row."""
@@ -272,5 +266,5 @@ def predict_index(
     context: Mapping[str, Any],
 ) -> pd.Series:
     """The same on new rows."""
-    predictor = Predictor(fit.spec, recipe, history, fit.facts, fit.params, fit.structure)
+    predictor = Predictor(fit, recipe, history)
     return pd.Series(predictor.index(new, offsets, context), new.frame.index)

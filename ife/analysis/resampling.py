@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import product
 from typing import TypeVar
 
 import numpy as np
@@ -29,7 +30,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class _Job:
+class Job:
     """All that a worker needs to fit the model on a variant of the sample."""
 
     estimator: type[FactorEstimator]
@@ -37,6 +38,11 @@ class _Job:
     sample: Sample
     options: FactorOptions
     seed: int
+
+    @classmethod
+    def of(cls, fit: FactorFit, options: FactorOptions, seed: int) -> "Job":
+        sample = replace(fit.prepared.sample, dropped={})
+        return cls(fit.estimator, fit.prepared.spec, sample, options, read_seed(seed))
 
     def estimate(self, prepared: Prepared) -> tuple[Array, tuple[int, int, int]] | str:
         if len(prepared.spec.columns) < len(self.spec.columns):
@@ -62,21 +68,30 @@ def attempt(fit: Callable[[S], T], sample: S) -> T | str:
         return str(error).partition(". ")[0].partition(": ")[0]
 
 
-def _job(fit: FactorFit, options: FactorOptions, seed: int) -> _Job:
-    prepared = fit.prepared
+def _job(fit: FactorFit, options: FactorOptions, seed: int) -> Job:
     # Starting from the full sample's estimate keeps every variant at the same local minimum.
-    start = fit.params_uncorrected
-    options = replace(options, start_params=start)
-    sample = replace(prepared.sample, dropped={})
-    return _Job(fit.estimator, prepared.spec, sample, options, read_seed(seed))
+    return Job.of(fit, replace(options, start_params=fit.params_uncorrected), seed)
 
 
-def count_failures(outcomes: list, what: str) -> pd.Series:
+def _count_failures(outcomes: list, what: str) -> pd.Series:
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     if reasons:
         listed = "; ".join(f"{reason}: {count}" for reason, count in reasons.items())
         warn(f"{reasons.total()} of {len(outcomes)} {what} failed and are left out ({listed}).")
     return pd.Series(reasons, dtype=int, name=what).rename_axis("reason")
+
+
+def run_draws(
+    draw: Callable[[int], Array | str], reps: int, n_jobs: int | None, progress: bool, label: str
+) -> tuple[pd.DataFrame, pd.Series]:
+    """A row for each draw that succeeds; and how many failed, by reason."""
+    tasks = range(whole_number("reps", reps, 2, MOST_REPEATS))
+    outcomes = list(runtime.run_tasks(draw, tasks, n_jobs, progress, label.title()))
+    failed = _count_failures(outcomes, "draws")
+    rows = {number: row for number, row in enumerate(outcomes) if not isinstance(row, str)}
+    if len(rows) < 2:
+        raise DataError(f"The {label} draws failed: {failed.idxmax()}. Simplify the model.")
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="draw")), failed
 
 
 def _percentile_frame(estimates: Array, draws: Array, index: object, alpha: float) -> pd.DataFrame:
@@ -145,7 +160,7 @@ class Bootstrap(Displayed):
         return from_frame(self.summary(), f"Bootstrap over {self.over}", [note])
 
 
-def _draw(job: _Job, clusters: Array, number: int) -> Array | str:
+def _draw(job: Job, clusters: Array, number: int) -> Array | str:
     count = clusters.max() + 1
     drawn = np.random.default_rng([job.seed, number]).integers(count, size=count)
     copies = np.bincount(drawn, minlength=count)[clusters]
@@ -180,17 +195,10 @@ def bootstrap(
     options, names = replace(fit.options, bandwidth=fit.bandwidth), fit.spec.names
     clusters, over = _drawn_together(fit)
     caution(fit, "the draws")
-    work, tasks = (
-        partial(_draw, _job(fit, options, seed), clusters),
-        range(whole_number("reps", reps, 2, MOST_REPEATS)),
-    )
-    outcomes = list(runtime.run_tasks(work, tasks, n_jobs, progress, "Bootstrap"))
-    failed = count_failures(outcomes, "draws")
-    draws = {at: params for at, params in enumerate(outcomes) if not isinstance(params, str)}
-    if len(draws) < 2:
-        raise DataError(f"The bootstrap draws failed: {failed.idxmax()}. Simplify the model.")
-    frame = pd.DataFrame(list(draws.values()), pd.Index(list(draws), name="draw"), names)
-    return Bootstrap(pd.Series(fit.params, names), frame, failed, fit.spec, over)
+    draw = partial(_draw, _job(fit, options, seed), clusters)
+    draws, failed = run_draws(draw, reps, n_jobs, progress, "bootstrap")
+    params, draws = pd.Series(fit.params, names), draws.set_axis(names, axis=1)
+    return Bootstrap(params=params, draws=draws, failed=failed, _spec=fit.spec, over=over)
 
 
 @dataclass(frozen=True, repr=False)
@@ -239,7 +247,7 @@ class Jackknife(Displayed):
         return from_frame(self.summary(), "Split-panel jackknife", [note])
 
 
-def _half(job: _Job, task: tuple[int, int]) -> tuple[Array, tuple[int, int, int]] | str:
+def _half(job: Job, task: tuple[int, int]) -> tuple[Array, tuple[int, int, int]] | str:
     """Split 0 is by period, at the median observation; the others are by unit, at random."""
     (split, side), sample = task, job.sample
     if split:
@@ -254,18 +262,12 @@ def jackknife(
     fit: FactorFit, splits: int, seed: int, n_jobs: int | None, progress: bool
 ) -> Jackknife:
     job = _job(fit, fit.options.uncorrected(), seed)
-    if (
-        job.sample.calendar.step == "not determined"
-        and job.sample.calendar.labels.dtype.kind == "O"
-    ):
-        job.sample.calendar.require("The jackknife")
-    tasks = [
-        (split, side)
-        for split in range(1 + whole_number("splits", splits, 1, MOST_REPEATS))
-        for side in (0, 1)
-    ]
+    calendar = job.sample.calendar
+    if calendar.step == "not determined" and calendar.labels.dtype.kind == "O":
+        calendar.require("The jackknife")
+    tasks = list(product(range(1 + whole_number("splits", splits, 1, MOST_REPEATS)), (0, 1)))
     outcomes = list(runtime.run_tasks(partial(_half, job), tasks, n_jobs, progress, "Jackknife", 2))
-    failed = count_failures(outcomes, "half panels")
+    failed = _count_failures(outcomes, "half panels")
 
     # The bias is a·N/n + b·T/n. Halving the periods raises N/n, and halving the units T/n: by a
     # factor of two on a balanced panel, and by what the halves' sizes say on any other.
@@ -292,5 +294,11 @@ def jackknife(
     index = pd.MultiIndex.from_tuples(halves, names=["by", "split", "half"])
     frame = pd.DataFrame(list(halves.values()), index, uncorrected.index)
     return Jackknife(
-        params, uncorrected, frame, failed, fit.covariance.matrix, fit.spec, fit.df_tests
+        params=params,
+        params_uncorrected=uncorrected,
+        halves=frame,
+        failed=failed,
+        _covariance=fit.covariance.matrix,
+        _spec=fit.spec,
+        _df=fit.df_tests,
     )

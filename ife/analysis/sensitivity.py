@@ -59,7 +59,13 @@ def tabulate(
     frames = [pd.DataFrame(by_value).T.rename_axis(setting) for by_value in (estimates, errors)]
     derived = list(frames[0].columns[len(spec.names) :])
     title = f"Sensitivity to the {'bandwidth' if setting == 'bandwidth' else 'number of factors'}"
-    return Sensitivity(frames[0], frames[1], spec.names[:1] + derived[:2], title, notes)
+    return Sensitivity(
+        estimates=frames[0],
+        std_errs=frames[1],
+        headline=spec.names[:1] + derived[:2],
+        title=title,
+        notes=notes,
+    )
 
 
 def by_covariance(
@@ -136,13 +142,8 @@ def by_start(fit: FactorFit, starts: Any, n_random: int, seed: int) -> pd.DataFr
             params = solution.params[: len(centre)]
             persistence = [spec.persistence(params)] if lags else []
             agrees = bool((np.abs(params - centre) <= 0.05 * fit.errors).all())
-            rows[name] = [
-                *params,
-                *persistence,
-                estimator.ssr(solution),
-                solution.converged,
-                agrees,
-            ]
+            ssr = estimator.ssr(solution)
+            rows[name] = [*params, *persistence, ssr, solution.converged, agrees]
     names = [*spec.names, "persistence"] if lags else spec.names
     columns = [*names, "ssr", "converged", "same_as_reported"]
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="start"), columns)

@@ -70,7 +70,7 @@ def averaged(spec: Specification) -> AveragedSpecification:
 def default_lags(n_periods: int) -> int:
     """⌊T^⅓⌋, which floating point would get wrong at 64."""
     root = round(n_periods ** (1 / 3))
-    return root - (root**3 > n_periods)
+    return root - 1 if root**3 > n_periods else root
 
 
 def average_terms(spec: Specification, lags: int) -> list[tuple[str, int]]:

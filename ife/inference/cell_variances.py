@@ -93,10 +93,8 @@ class Incidental:
             half = self._between(noise, rows) - own_noise[rows] @ moves / 2
             taken = np.tensordot(moves, half, ((0, 1), (0, 1)))
             meat -= taken + taken.T
-        shared, shape = (
-            self.shared @ meat @ self.shared,
-            (len(self.factors), self.loadings.shape[1]),
-        )
+        shared = self.shared @ meat @ self.shared
+        shape = len(self.factors), self.loadings.shape[1]
         by_period = np.einsum("tatb->tab", shared.reshape(shape * 2))
         total = np.einsum("tab,na,nb->nt", by_period, self.loadings, self.loadings, optimize=True)
         for rows, moves in self._blocks():

@@ -148,4 +148,10 @@ def debias(problem: Problem, least_squares: Solution, control: Control) -> Debia
     # Zeros on missing cells shrink a factor by the observed share, so a larger one can hide.
     hidden = spectral_norm(residuals) * outcome.size / problem.n_observed
     bias = 2 * hidden * spectral_norm(weights)
-    return Debiased(slopes(loadings, factors), weights, residuals, bias, converged)
+    return Debiased(
+        params=slopes(loadings, factors),
+        weights=weights,
+        residuals=residuals,
+        bias_per_factor=bias,
+        converged=converged,
+    )

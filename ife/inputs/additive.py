@@ -210,4 +210,11 @@ class AdditivePart:
         used, groups = np.unique(by_unit(codes, f"the group {'^'.join(by)!r}"), return_inverse=True)
         slopes = [by_unit(v, f"its slope variable {n!r}", [n]) for n, v in variables.items()]
         columns = np.reshape(slopes, (len(slopes), n_units)).T
-        return PeriodTerm(name, by, labels[used], groups, tuple(variables), columns)
+        return PeriodTerm(
+            name=name,
+            by=by,
+            labels=labels[used],
+            groups=groups,
+            slope_names=tuple(variables),
+            slopes=columns,
+        )

@@ -8,12 +8,11 @@ import pandas as pd
 
 from ife.formula import design as designs
 from ife.formula.evaluate import Evaluator
-from ife.formula.terms import display, read_outcome, split_lag, tree, variables
+from ife.formula.terms import display, read_outcome, split_lag
 from ife.inputs.prepared import Prepared
-from ife.inputs.reading import Request
+from ife.inputs.reading import Request, read_index
 from ife.inputs.specification import Recipe, Specification
 from ife.panel.calendar import Calendar
-from ife.panel.index import PanelIndex
 from ife.panel.table import Table
 from ife.solvers.problem import Array
 
@@ -55,18 +54,6 @@ class AveragedSpecification(Specification):
     dropped_units: pd.Series = field(compare=False)
 
 
-def _panel(prepared: Prepared, recipe: Recipe, table: Table, outcome: str) -> PanelIndex:
-    """The index that the sample was read with."""
-    spec, names = prepared.spec, (prepared.spec.unit, prepared.spec.time)
-    index = PanelIndex(table[spec.unit], table[spec.time], names, recipe.time_step)
-    if not index.calendar.doubt or prepared.sample.calendar.doubt:
-        return index
-    codes = [outcome, *(code for term in recipe.terms for code in term.factors)]
-    read = {recipe.aliases.get(name, name) for code in codes for name in variables(tree(code))}
-    has_data = np.any([table[name].notna() for name in read & set(table) - set(names)], axis=0)
-    return PanelIndex(table[spec.unit], table[spec.time].where(has_data), names, recipe.time_step)
-
-
 def _variables(
     spec: Specification, recipe: Recipe, evaluate: Evaluator, outcome: str
 ) -> dict[str, Array]:
@@ -98,7 +85,9 @@ def with_averages(
     """The averages are the subset's. In a period outside it, they are those of its units."""
     spec, sample, context = prepared.spec, prepared.sample, request.context
     outcome = read_outcome(outcome_text, recipe.aliases, context)
-    index, state = _panel(prepared, recipe, table, outcome), copy.deepcopy(recipe.state)
+    codes = [outcome, *(code for term in recipe.terms for code in term.factors)]
+    index = read_index(table, (spec.unit, spec.time), recipe.time_step, codes, recipe.aliases)
+    state = copy.deepcopy(recipe.state)
     evaluate = Evaluator(
         table, table.n_rows, lambda j: [index.lag_rows(j)], recipe.aliases, context, state
     )

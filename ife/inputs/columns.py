@@ -78,8 +78,19 @@ def describe(
             if any(behind <= reads for reads in others):  # as in I(L(y) + L(y)**2)
                 mix = {(name, 0): 1.0}
         reads = tuple(sorted(reducer.columns_in(*trees)))
-        column = Column(name, term.label, roles[term.label], source, order, 1.0, reads, feedback)
-        columns.append(replace(column, also=term.also, parts=as_parts(mix), left=as_parts(left)))
+        column = Column(
+            name=name,
+            term=term.label,
+            role=roles[term.label],
+            source=source,
+            order=order,
+            reads=reads,
+            feedback=feedback,
+            also=term.also,
+            parts=as_parts(mix),
+            left=as_parts(left),
+        )
+        columns.append(column)
     return columns
 
 

@@ -287,16 +287,16 @@ class Prepared:
     def facts(self) -> Facts:
         sample = self.sample
         return Facts(
-            sample.size,
-            self.df_resid,
-            sample.unit_labels,
-            sample.calendar,
-            sample.slopes,
-            {reason: len(rows) for reason, rows in sample.dropped.items()},
-            sample.weights is not None,
-            self.problem.weighted,
-            float(self._centred_ss[0]),
-            float(self.variation[0]),
-            0.0 if sample.weights is None else float(np.log(sample.weights).sum()),
-            self.n_added,
+            nobs=sample.size,
+            df_resid=self.df_resid,
+            unit_labels=sample.unit_labels,
+            calendar=sample.calendar,
+            slopes=sample.slopes,
+            dropped={reason: len(rows) for reason, rows in sample.dropped.items()},
+            weighted=sample.weights is not None,
+            weighted_by_cell=self.problem.weighted,
+            total_ss=float(self._centred_ss[0]),
+            within_ss=float(self.variation[0]),
+            log_weights=0.0 if sample.weights is None else float(np.log(sample.weights).sum()),
+            n_added=self.n_added,
         )

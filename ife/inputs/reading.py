@@ -134,6 +134,20 @@ def _terms(
     return terms, roles
 
 
+def read_index(
+    table: Table, names: tuple[str, str], step: Any, codes: list[str], aliases: Mapping[str, str]
+) -> PanelIndex:
+    """Each row's place in the panel. `codes` are the formula's expressions."""
+    units, times = table[names[0]], table[names[1]]
+    index = PanelIndex(units, times, names, step)
+    if not index.calendar.doubt:
+        return index
+    # A footer row may hold text where the period belongs.
+    read = {aliases.get(name, name) for code in codes for name in variables(tree(code))}
+    has_data = np.any([table[name].notna() for name in read & set(table) - set(names)], axis=0)
+    return PanelIndex(units, times.where(np.broadcast_to(has_data, table.n_rows)), names, step)
+
+
 def read(
     formula: str, parts: Parts, table: Table, request: Request
 ) -> tuple[Specification, Sample, Recipe, Source]:
@@ -143,16 +157,7 @@ def read(
     terms, roles = _terms(parts, table, taken, request.context)
     codes = list(dict.fromkeys(code for term in terms for code in term.factors))
 
-    index = PanelIndex(table[unit], table[time], (unit, time), request.time_step)
-    if index.calendar.doubt:  # a footer row may hold text where the period belongs
-        read_names = {
-            parts.aliases.get(n, n) for c in [outcome, *codes] for n in variables(tree(c))
-        }
-        has_data = np.any(
-            [table[n].notna() for n in read_names & set(table) - {unit, time}], axis=0
-        )
-        times = table[time].where(np.broadcast_to(has_data, table.n_rows))
-        index = PanelIndex(table[unit], times, (unit, time), request.time_step)
+    index = read_index(table, (unit, time), request.time_step, [outcome, *codes], parts.aliases)
     checks.warn_if_labels_clash(index.unit_labels)
     checks.warn_if_swapped(index.unit_labels, index.calendar)
     chosen = np.ones(table.n_rows, dtype=bool)
@@ -188,16 +193,16 @@ def read(
     positions = np.flatnonzero(usable)
     rows = slice(None) if usable.all() else positions
     sample = Sample(
-        y[None, rows],
-        index.units[rows],
-        index.periods[rows],
-        positions,
-        index.unit_labels,
-        index.calendar,
-        np.empty((len(index.calendar.labels), 0)),
-        dropped,
-        None if weights is None else weights[positions],
-        None if offset is None else offset[positions],
+        values=y[None, rows],
+        units=index.units[rows],
+        periods=index.periods[rows],
+        rows=positions,
+        unit_labels=index.unit_labels,
+        calendar=index.calendar,
+        slopes=np.empty((len(index.calendar.labels), 0)),
+        dropped=dropped,
+        weights=None if weights is None else weights[positions],
+        offset=None if offset is None else offset[positions],
     ).compact()
     if index.used_lags and request.time_step is None:
         checks.warn_if_many_gaps(index.calendar)
@@ -222,12 +227,12 @@ def read(
     columns = descriptions.with_hidden_feedback(columns, evaluate, outcome, sample)
     vanished = dict.fromkeys(term.label for term in terms if term not in design.terms)
     specification = Specification(
-        formula,
-        name,
-        tuple(columns),
-        unit,
-        time,
-        parts.n_factors,
+        formula=formula,
+        outcome=name,
+        columns=tuple(columns),
+        unit=unit,
+        time=time,
+        n_factors=parts.n_factors,
         unit_effects=additive.has_unit_effects,
         period_effects=additive.has_period_effects,
         mean=parts.mean and not parts.effects,
@@ -240,15 +245,15 @@ def read(
     if design.references:
         specification, sample = without_references(specification, sample, design.references)
     recipe = Recipe(
-        tuple(term for term in terms if roles[term.label] != "instrument"),
-        parts.aliases,
-        levels,
-        evaluate.state,
-        evaluate.used_context,
-        request.time_step,
-        {option: v if isinstance(v, str) else None for option, v in request.offsets.items()},
-        tuple(evaluate.pooled),
-        tuple(term for own in additive.expressions.values() for term in own),
+        terms=tuple(term for term in terms if roles[term.label] != "instrument"),
+        aliases=parts.aliases,
+        levels=levels,
+        state=evaluate.state,
+        context=evaluate.used_context,
+        time_step=request.time_step,
+        offset={option: v if isinstance(v, str) else None for option, v in request.offsets.items()},
+        pooled=tuple(evaluate.pooled),
+        slopes=tuple(term for own in additive.expressions.values() for term in own),
     )
     history = {}
     if index.used_lags:

@@ -2,7 +2,7 @@
 
 import inspect
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -28,9 +28,7 @@ from ife.panel.checks import count_blocks
 from ife.panel.sample import Sample
 from ife.panel.table import Table
 from ife.report import plots
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ife.report.plots import Axes
 
 
 class PanelModel(Model):

@@ -1,6 +1,6 @@
 """Pesaran's common correlated effects, pooled and by mean group."""
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -26,9 +26,7 @@ from ife.models.common_results import FittedModel, Results
 from ife.panel.sample import Sample
 from ife.panel.table import Table
 from ife.report import slopes
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ife.report.plots import Axes
 
 ONLY_UNIT_EFFECTS = (
     "CCE's additive part is the unit alone, as in `y ~ x | unit`, or `unit[time]` for trends; pass "

@@ -1,5 +1,6 @@
 """The results that every model has: coefficients, tests, reports and saving."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
@@ -20,11 +21,9 @@ from ife.inputs.specification import Recipe
 from ife.models import absent
 from ife.panel.table import Table
 from ife.report import plots
+from ife.report.plots import Axes
 from ife.report.summary import Summary, Summary2
 from ife.solvers.problem import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class FittedModel(Protocol):
@@ -49,16 +48,17 @@ class WithLikelihood:
     """The information criteria of results that have `llf`."""
 
     _fit: AnyFit
+    llf: Any
 
     @property
     def aic(self) -> float:
         """−2 `llf` + 2k, where k counts effects, loadings and factors too. It cannot choose R."""
-        return criteria.akaike(self._fit, self.llf)  # type: ignore[attr-defined]
+        return criteria.information(self._fit, self.llf, 2)
 
     @property
     def bic(self) -> float:
         """−2 `llf` + k log n, with the k of `aic`."""
-        return criteria.schwarz(self._fit, self.llf)  # type: ignore[attr-defined]
+        return criteria.information(self._fit, self.llf, math.log(self._fit.facts.nobs))
 
     bic_llf = bic
 

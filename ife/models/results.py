@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
@@ -14,15 +14,12 @@ from ife.errors import DataError
 from ife.estimators.shared.factor import FactorFit
 from ife.inputs import arrays
 from ife.inputs.reading import callers_variables
-from ife.inputs.specification import Recipe
 from ife.models.common_results import FittedModel, Results, WithFactors
 from ife.panel.table import Table
 from ife.report import plots
+from ife.report.plots import Axes
 from ife.report.sensitivity import Sensitivity
 from ife.solvers.problem import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class PanelResults(WithFactors, Results):
@@ -101,16 +98,15 @@ class PanelResults(WithFactors, Results):
     def _predict_index(self, exog: Any, unit: Any, time: Any, **offsets: Any) -> pd.Series:
         if exog is None and unit is None:
             return pd.Series(self._index, self.model.data.row_labels, copy=True)
-        recipe, history, new = self._new(exog, unit, time)
-        return prediction.predict_index(
-            self._fit, recipe, history, new, offsets, callers_variables()
-        )
+        predictor, new = self._new(exog, unit, time)
+        return pd.Series(predictor.index(new, offsets, callers_variables()), new.frame.index)
 
-    def _new(self, exog: Any, unit: Any, time: Any) -> tuple[Recipe, dict[str, pd.Series], Table]:
+    def _new(self, exog: Any, unit: Any, time: Any) -> tuple[prediction.Predictor, Table]:
         recipe, source = self.model._recipe, self.model._source
         if unit is not None or time is not None:
             exog = arrays.new_rows(self._fit.spec, recipe, exog, unit, time)
-        return recipe, source.history if source else {}, Table(exog)
+        history = source.history if source else {}
+        return prediction.Predictor(self._fit, recipe, history), Table(exog)
 
     def _rows(self, exog: Any, unit: Any, time: Any) -> intervals.Rows:
         if exog is None and unit is None:

@@ -20,10 +20,8 @@ class PanelResultsWrapper(wrapper.ResultsWrapper):
         """The covariance of `params`, or of linear combinations of them."""
         if "column" in kwargs:
             kwargs["column"] = self._positions(kwargs["column"])
-        covariance, names = (
-            self._results.cov_params(*args, **kwargs),
-            self._results.record.spec.names,
-        )
+        covariance = self._results.cov_params(*args, **kwargs)
+        names = self._results.record.spec.names
         return covariance if args or kwargs else pd.DataFrame(covariance, names, names)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:

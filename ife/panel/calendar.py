@@ -222,7 +222,9 @@ def read_calendar(column: pd.Series, name: str, time_step: Any) -> tuple[np.ndar
     except _Ambiguous as doubt:
         if ordered and not contradicted:
             return codes, _by_category(name, labels, column.cat.categories, time_step)
-        return codes, Calendar(name, labels, ranks, "not determined", str(doubt))
+        return codes, Calendar(
+            name=name, labels=labels, positions=ranks, step="not determined", doubt=str(doubt)
+        )
 
 
 def _around_numbers(labels: pd.Index, places: pd.Index) -> tuple[np.ndarray, bool] | None:
@@ -269,7 +271,7 @@ def _by_category(name: str, labels: pd.Index, categories: pd.Index, time_step: A
     elif time_step is None and (spread := _around_numbers(labels, places)) is not None:
         positions, is_sure = spread
         doubt = "" if is_sure else _why_unplaced(labels)
-        return Calendar(name, labels, positions, "1 period", doubt)
+        return Calendar(name=name, labels=labels, positions=positions, step="1 period", doubt=doubt)
     positions, step = _place(name, places, labels, time_step or 1)
     caveat = ""
     if time_step is None and any(re.search(r"\d", str(label)) for label in labels):

@@ -98,10 +98,8 @@ class Table(Mapping[str, pd.Series]):
 
     def _aligned(self, values: pd.Series, option: str) -> pd.Series:
         """The Series in the order of the rows, unless its labels seem to be another frame's."""
-        index, remedy = (
-            self.frame.index,
-            "Pass a column name, or an array in the order of the rows.",
-        )
+        index = self.frame.index
+        remedy = "Pass a column name, or an array in the order of the rows."
         if values.index.equals(index):
             aligned = values
         elif values.index.is_unique and index.isin(values.index).all():

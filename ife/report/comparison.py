@@ -83,4 +83,10 @@ class ResultsTable(Displayed):
             heading = [Cell(), Cell(title, len(self.headings), underlined=True)]
             rows += [None, heading] if title else [None]
             rows += self._panel(columns)
-        return Layout(rows, "l" + "c" * len(self.headings), self.title, self.notes, self.doubts)
+        return Layout(
+            rows=rows,
+            alignment="l" + "c" * len(self.headings),
+            title=self.title,
+            notes=self.notes,
+            screen_notes=self.doubts,
+        )

@@ -11,6 +11,8 @@ from ife.errors import OptionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:  # matplotlib is optional, and slow to import
+    Axes = Any
 
 MOST_TICKS = 40
 MOST_NAMES = 10

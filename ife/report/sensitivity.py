@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, overload
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,7 @@ from scipy import stats
 from ife.errors import OptionError, suggest
 from ife.report import plots
 from ife.report.layout import Cell, Displayed, Layout, Row, number
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ife.report.plots import Axes
 
 
 @dataclass(frozen=True, repr=False)

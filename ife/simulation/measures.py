@@ -78,10 +78,8 @@ class Counts:
         )
         if self.truth is None:
             return counts.to_dict()
-        right, under = (
-            (counts == self.truth).add_suffix(" right"),
-            (counts < self.truth).add_suffix(" under"),
-        )
+        right = (counts == self.truth).add_suffix(" right")
+        under = (counts < self.truth).add_suffix(" under")
         return {**counts, **right, **under}
 
 

@@ -148,12 +148,12 @@ class Problem:
     def transposed(self) -> "Problem":
         """The same problem with the roles of units and periods exchanged."""
         return Problem(
-            np.ascontiguousarray(self.data.transpose(0, 2, 1)),
-            np.ascontiguousarray(self.weights.T),
-            self.known_loadings,
-            self.known_factors,
-            self.weighted,
-            self.n_merged,
+            data=np.ascontiguousarray(self.data.transpose(0, 2, 1)),
+            weights=np.ascontiguousarray(self.weights.T),
+            known_factors=self.known_loadings,
+            known_loadings=self.known_factors,
+            weighted=self.weighted,
+            n_merged=self.n_merged,
         )
 
 

@@ -1,11 +1,14 @@
 """The doubts that the data raise."""
 
+import re
+from pathlib import Path
+
 import pandas as pd
 import pytest
 from support import fit, model
 
 import ife
-from ife.analysis.notes import dynamic_formula
+from ife.analysis.notes import CHECKS, dynamic_formula
 from ife.simulation import Autoregressive, Nonlinear, Persistent, Static
 
 
@@ -15,6 +18,27 @@ def says(results, text):
 
 def real(third_party, name, formula, **names):
     return ife.IFE.from_formula(formula, pd.read_csv(third_party(name)), **names)
+
+
+def test_codes_go_with_their_notes_and_with_the_covariance(holes):
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": holes["unit"] % 4}}
+    with pytest.warns(Warning) as caught:
+        found = fit("y ~ x1 | 0 | factors(2)", holes, maxiter=1, **clusters)
+    by_code = dict(zip(found.note_codes, found.notes, strict=True))
+    assert found.note_codes[0] == "not_converged" and "4 clusters" in by_code["few_clusters"]
+    assert by_code["few_clusters"] in [str(warning.message) for warning in caught]
+    changed = found.get_robustcov_results("robust").note_codes
+    assert "not_converged" in changed and "few_clusters" not in changed
+
+
+def test_the_manual_lists_every_code_and_no_other():
+    root = Path(__file__).parents[2]
+    source = "".join(path.read_text("utf-8") for path in (root / "ife").rglob("*.py"))
+    made = set(re.findall(r'(?:\bNote|\bwarning|\bwarn_of)\(\s*(?:code=)?"(\w+)"', source))
+    page = (root / "docs/pages/troubleshooting.md").read_text("utf-8").partition("## Notes")[2]
+    listed = set(re.findall(r"`(\w+)`", "".join(re.findall(r"^\|[^|]*", page, re.M))))
+    assert len(made) > 20 and made | CHECKS.keys() <= listed
+    assert all(f'"{code}"' in source for code in listed)
 
 
 @pytest.mark.filterwarnings("ignore:Separation")

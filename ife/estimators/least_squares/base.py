@@ -144,6 +144,10 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
             self._latest = Linearised(self.problem, solution)
         return self._latest
 
+    def error_variance(self, fit: Linearised) -> float:
+        """Never quite zero, so that it can divide."""
+        return fit.ssr / self.prepared.df_resid + 1e-14 * self.prepared.facts.within_ss
+
     def minimum(self, problem: Problem, starts: list[Array | None]) -> Solution:
         """Least squares by the default solver."""
         if not self.n_factors:
@@ -199,7 +203,13 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
         if self.spec.period_terms and not self.is_joint:  # small groups have much leverage
             known = self.prepared.problem.known_loadings
             periods = fit.units.other_side(np.hstack([fit.loadings, known]))
-        return Sandwich(bread, fit.regressors, scores, variance * fit.information, periods)
+        return Sandwich(
+            bread=bread,
+            design=fit.regressors,
+            scores=scores,
+            classical=variance * fit.information,
+            periods=periods,
+        )
 
     def structure(self, final: Solution) -> Structure:
         problem, params = self.problem, final.params

@@ -161,14 +161,10 @@ class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
             stage = self.first_stage(self._with_exogenous(endogenous) if last else solution)
             is_premature = not last and isinstance(rule, str) and rule == "efficient"
             root = linalg.cholesky(self._weighting(stage, "2sls" if is_premature else rule))
-            variance = (
-                stage.fit.ssr / self.prepared.df_resid + 1e-14 * self.prepared.facts.within_ss
-            )
-            noise = np.sqrt(
-                variance * np.trace(root @ stage.partial[:, len(self.exogenous) :] @ root.T)
-            )
+            variance = self.error_variance(stage.fit)
+            spread = np.trace(root @ stage.partial[:, len(self.exogenous) :] @ root.T)
             endogenous, auxiliary = minimum_distance.minimise(
-                self.equation, endogenous, auxiliary, root, noise, self.control
+                self.equation, endogenous, auxiliary, root, np.sqrt(variance * spread), self.control
             )
             converged, steps = auxiliary.converged, steps + auxiliary.iterations
         solution = self._with_exogenous(endogenous)
@@ -204,9 +200,8 @@ class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
         if left <= 1e-16 * explained:
             return np.inf, 1.0
         statistic = wald(slopes, self._instrument_covariance(stage, residuals))[0]
-        return statistic / (self.n_instruments - len(self.endogenous) + 1), explained / (
-            explained + left
-        )
+        df = self.n_instruments - len(self.endogenous) + 1
+        return statistic / df, explained / (explained + left)
 
     def _weaker_strength(self, stage: FirstStage, target: int) -> tuple[float, float]:
         """The lower of the strengths after the outcome's factors and after the regressor's own.

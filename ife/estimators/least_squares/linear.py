@@ -204,8 +204,7 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
     def _distance_left(self, solution: Solution) -> float:
         """The length of a Gauss–Newton step, in standard errors."""
         fit = self.at(solution)
-        gradient = fit.score_sums
-        variance = fit.ssr / self.prepared.df_resid + 1e-14 * self.prepared.facts.within_ss
+        gradient, variance = fit.score_sums, self.error_variance(fit)
         return float(np.sqrt(gradient @ invert(fit.information) @ gradient / variance))
 
     @classmethod

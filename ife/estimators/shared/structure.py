@@ -124,4 +124,10 @@ def build_structure(
             common = np.linalg.lstsq(known, by_period[:, 0], rcond=None)[0]
             by_unit, by_period = by_unit + common, by_period - (known @ common)[:, None]
         by_unit = by_unit @ prepared.slope_basis.to_slopes.T
-    return Structure(loadings, factors, by_unit, by_period, mean if spec.mean else 0.0)
+    return Structure(
+        loadings=loadings,
+        factors=factors,
+        unit_effects=by_unit,
+        period_effects=by_period,
+        mean=mean if spec.mean else 0.0,
+    )

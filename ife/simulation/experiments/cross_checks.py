@@ -55,7 +55,8 @@ class WeakFactor(Design):
     def draw(self, seed: Seed = 0) -> pd.DataFrame:
         rng, shape = np.random.default_rng(seed), grid_shape(self.n_units, self.n_periods)
         by_unit, by_period = rng.normal(size=(2, shape[0], 1)), rng.normal(size=(2, shape[1]))
-        common, effects = by_unit[0] * by_period[0], self.additive * (by_unit[1] + by_period[1])
+        common = by_unit[0] * by_period[0]
+        effects = by_unit[1] + by_period[1] if self.additive else 0.0
         x = common + effects + rng.normal(size=shape)
         y = self.strength * common + effects + rng.normal(size=shape)
         return _frame(_observed(rng, shape, self.pattern), {"x": 0.0}, y=y, x=x)
@@ -106,10 +107,8 @@ class CommonEffects(Design):
     def draw(self, seed: Seed = 0) -> pd.DataFrame:
         rng, shape = np.random.default_rng(seed), grid_shape(self.n_units, self.n_periods)
         whole = shape[0], shape[1] + BURN_IN
-        factors, (shared, own) = (
-            _stationary(rng, (whole[1], 2), 0.5),
-            rng.normal(size=(2, shape[0], 2)),
-        )
+        factors = _stationary(rng, (whole[1], 2), 0.5)
+        shared, own = rng.normal(size=(2, shape[0], 2))
         of_x = self.correlation * shared + np.sqrt(1 - self.correlation**2) * own
         effects, slopes = rng.normal(size=(2, shape[0], 1))
         x = effects + (of_x + np.eye(2)[int(self.full_rank)]) @ factors.T + rng.normal(size=whole)

@@ -108,10 +108,8 @@ def _counting() -> Iterator[Cell]:
 
 def _diagnostics() -> Iterator[Cell]:
     """The size and the power of each diagnostic test."""
-    static, dynamic = (
-        SelectedStatic(n_units=100, missing=0.2),
-        Autoregressive(0.6, 40, 0.2, additive=True),
-    )
+    static = SelectedStatic(n_units=100, missing=0.2)
+    dynamic = Autoregressive(0.6, 40, 0.2, additive=True)
     joint, implied = PROCEDURES["joint"], PROCEDURES["implied"]
     for name, design, measure in [
         ("static, one factor, fitted", static, Rejections(joint)),

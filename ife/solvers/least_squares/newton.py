@@ -100,11 +100,11 @@ class _Search:
                 point, _, taken = surface.minimise(params, period_side, self.control, final=False)
                 params, period_side, steps = point.params, point.period_side, steps + taken
         return _Path(
-            point.params if len(point.params) else start,
-            point.period_side,
-            self.penalty or surface.natural_penalty(point),
-            imputed_ratio(problem.mask, *surface.structure(point)),
-            steps,
+            params=point.params if len(point.params) else start,
+            period_side=point.period_side,
+            penalty=self.penalty or surface.natural_penalty(point),
+            ratio=imputed_ratio(problem.mask, *surface.structure(point)),
+            steps=steps,
         )
 
     def last_stage(self, path: _Path, rival: Minimum | None) -> Minimum | None:
@@ -137,7 +137,13 @@ class _Search:
         loadings, factors = surface.structure(point)
         growth = imputed_ratio(problem.mask, loadings, factors) / path.ratio if path.ratio else 1
         solution = Solution(
-            point.params, loadings, factors, converged, steps, surface.penalty, growth
+            params=point.params,
+            loadings=loadings,
+            factors=factors,
+            converged=converged,
+            iterations=steps,
+            penalty=surface.penalty,
+            imputed_growth=growth,
         )
         return Minimum(solution, point.period_side, point.objective)
 
@@ -187,7 +193,7 @@ def solve(
     if problem.weights.shape[0] < problem.weights.shape[1]:
         turned = solve(problem.transposed(), n_factors, starts, penalty, control, shortcuts)
         return turned.transposed()
-    search = _Search(problem, n_factors, penalty, control, shortcuts)
+    search = _Search(problem, n_factors, penalty, control, shortcuts=shortcuts)
     reduced = compressed(problem) if shortcuts else None
     paths = [] if reduced and problem.balanced else search.pilot_paths(starts)
     if reduced:
@@ -253,7 +259,8 @@ def _grown(problem: Problem, start: Solution, control: Control, rough: bool) -> 
     if rough:
         return Solution(point.params, *surface.structure(point), converged, steps, start.penalty)
     path = _Path(point.params, point.period_side, surface.natural_penalty(point), steps=steps)
-    return _Search(problem, start.n_factors, None, control, True).minima([], [path])[0].solution
+    search = _Search(problem, start.n_factors, penalty=None, control=control, shortcuts=True)
+    return search.minima([], [path])[0].solution
 
 
 def _period_side(problem: Problem, solution: Solution) -> Array:

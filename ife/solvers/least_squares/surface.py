@@ -75,10 +75,8 @@ class Surface:
         if problem.known_factors.size:
             free = free - np.dot(problem.known_factors, np.dot(problem.onto_known_factors, free))
         free = orthonormal(free)
-        period_side, basis = (
-            _beside(free, period_side[:, rank:]),
-            _beside(free, problem.known_factors),
-        )
+        period_side = _beside(free, period_side[:, rank:])
+        basis = _beside(free, problem.known_factors)
         units = RowRegression(self.weights, basis, self.shared)
         combination = np.concatenate([[1.0], -params])
         unit_side = np.empty(units.grams.shape[:2], order="F")

@@ -153,7 +153,13 @@ def _minimise(
             loss, scores, curvature = likelihood.evaluate(index)
         gap = index - anchor
         objective = 2 * loss + ridge * np.vdot(gap, gap)
-        return _Point(solution, index, scores - ridge * gap, curvature + ridge, objective)
+        return _Point(
+            solution=solution,
+            index=index,
+            scores=scores - ridge * gap,
+            curvature=curvature + ridge,
+            objective=objective,
+        )
 
     def linearise(point: _Point) -> System:
         loadings, factors = likelihood.sides(point.solution)
@@ -219,10 +225,8 @@ def separating(likelihood: Likelihood, solution: IndexSolution, control: Control
     def n_running(free: list[int]) -> int:
         return len(solve(likelihood.holding(solution.params, free), 0, None, control).running)
 
-    whole, sizes = (
-        n_running(causes),
-        np.abs(solution.params) * likelihood.problem.regressors.std((1, 2)),
-    )
+    whole = n_running(causes)
+    sizes = np.abs(solution.params) * likelihood.problem.regressors.std((1, 2))
     for suspect in sorted(causes, key=lambda at: sizes[at]):
         others = [at for at in causes if at != suspect]
         if others and n_running(others) >= whole:
