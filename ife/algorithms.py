@@ -118,9 +118,8 @@ def nuclear_norm_minimizing(model: IFE) -> pd.Series:
     This is Moon and Weidner's convex estimator. It needs no number of factors, converges at the
     rate √min(N, T) only, and has no standard errors. Additive effects are projected out first.
     """
-    return pd.Series(
-        nuclear_start(_problem_of(model), 1e-8), model.prepared.spec.names, dtype=float
-    )
+    params = nuclear_start(_problem_of(model), 1e-8)
+    return pd.Series(params, model.prepared.spec.names, dtype=float)
 
 
 def nuclear_norm_regularized(

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ife.analysis.frames import bounds, inference_frame
-from ife.analysis.regressor_shifts import FormulaData, find_moves
+from ife.analysis.regressor_shifts import find_moves
+from ife.analysis.variables import FormulaData
 from ife.errors import IFEError, OptionError, warn
 from ife.estimators.glm import GLMEstimator, GLMFit
 from ife.estimators.shared import covariances

@@ -60,13 +60,15 @@ class Predictor:
         self.spec, self.facts, self.params = fit.spec, fit.facts, fit.params
         self.structure, self.recipe, self.history = fit.structure, recipe, history
 
-    def index(self, new: Table, offsets: Mapping[str, Any], context: Mapping[str, Any]) -> Array:
+    def index(
+        self, new: Table, offsets: Mapping[str, Any], context: Mapping[str, Any]
+    ) -> pd.Series:
         """x′β plus the unobserved part and any offset, for each new row."""
         if not new.n_rows:
-            return np.empty(0)
+            return pd.Series(np.empty(0), new.frame.index)
         usable, columns = self.regressors(new, context)
         known = np.where(usable, self.params @ columns, np.nan) + self._offset(new, offsets)
-        return known + self._unobserved(new, context)
+        return pd.Series(known + self._unobserved(new, context), new.frame.index)
 
     def _offset(self, new: Table, given: Mapping[str, Any]) -> Array | float:
         offsets = self.recipe.offset | {k: v for k, v in given.items() if v is not None}
@@ -255,16 +257,3 @@ def fitted_index(fit: AnyFit) -> Array:
     index = fit.params @ sample.values[1 : 1 + len(fit.params)]
     index += fit.structure.at(sample.units, sample.periods, sample.slopes)
     return index if sample.offset is None else index + sample.offset
-
-
-def predict_index(
-    fit: AnyFit,
-    recipe: Recipe,
-    history: Mapping[str, pd.Series],
-    new: Table,
-    offsets: Mapping[str, Any],
-    context: Mapping[str, Any],
-) -> pd.Series:
-    """The same on new rows."""
-    predictor = Predictor(fit, recipe, history)
-    return pd.Series(predictor.index(new, offsets, context), new.frame.index)

@@ -2,19 +2,18 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ife.analysis.variables import Variable, Variables, entangled_terms, is_dummy
+from ife.analysis.variables import FormulaData, Variable, Variables, entangled_terms, is_dummy
 from ife.errors import DataError, IFEError, listing, warn
 from ife.formula.terms import Term, display
 from ife.formula.transforms import coding_of
 from ife.inference.nonlinear import Move
 from ife.inputs.prepared import Prepared
-from ife.inputs.specification import Recipe
 from ife.solvers.grids.projection import project
 from ife.solvers.problem import Array
 
@@ -22,16 +21,6 @@ from ife.solvers.problem import Array
 STEP = 1e-5
 # The effects absorb a variable when they leave under this share of its variation.
 ABSORBED = 1e-10
-
-
-@dataclass(frozen=True)
-class FormulaData:
-    """What the regressors were computed from. `columns` may lack some, after loading."""
-
-    recipe: Recipe
-    columns: Mapping[str, pd.Series]
-    n_rows: int
-    context: Mapping[str, Any]
 
 
 @dataclass
@@ -83,9 +72,7 @@ class _Mover:
                 columns[name] = pd.Series(data.recipe.context[name])
         if absent := sorted(read - columns.keys() - data.recipe.context.keys()):
             raise DataError(f"These results were saved without {listing(absent)}.")
-        self.variables = Variables(
-            spec, data.recipe, columns, data.n_rows, sample.rows, data.context
-        )
+        self.variables = Variables(spec, replace(data, columns=columns), sample.rows)
         design = self.variables.design()
         if absent := [name for name in spec.names if name not in design.names]:
             raise DataError(f"They no longer give the columns {listing(absent)}.")

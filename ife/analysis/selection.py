@@ -1,7 +1,6 @@
 """Choosing the number of factors."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,10 +15,8 @@ from ife.estimators.shared.options import FactorOptions
 from ife.inputs.prepared import Prepared
 from ife.report import plots
 from ife.report.layout import Displayed, Layout, from_frame
+from ife.report.plots import Axes
 from ife.solvers.grids.components import eigenvalues
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False)

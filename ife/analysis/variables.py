@@ -8,6 +8,7 @@ import ast
 import copy
 from collections import ChainMap, Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -22,6 +23,16 @@ from ife.formula.terms import Term, display, lag_call, split_lag, tree
 from ife.formula.values import columns_of, unwrap
 from ife.inputs.specification import Recipe, Specification
 from ife.panel.index import PanelIndex
+
+
+@dataclass(frozen=True)
+class FormulaData:
+    """What the regressors were computed from. `columns` may lack some, after loading."""
+
+    recipe: Recipe
+    columns: Mapping[str, pd.Series]
+    n_rows: int
+    context: Mapping[str, Any]
 
 
 class Variable(NamedTuple):
@@ -158,22 +169,15 @@ class Variables:
     """A fitted formula as a function of its variables.
 
     Args:
-        columns: The data's columns, on all its rows.
+        data: With the data's columns, on all its rows.
         rows: The positions of the rows that were fitted.
 
     Attributes:
         expressions: The expressions that count as variables, by the identifier they were given.
     """
 
-    def __init__(
-        self,
-        spec: Specification,
-        recipe: Recipe,
-        columns: Mapping[str, pd.Series],
-        n_rows: int,
-        rows: np.ndarray,
-        context: Mapping[str, Any],
-    ) -> None:
+    def __init__(self, spec: Specification, data: FormulaData, rows: np.ndarray) -> None:
+        recipe, columns = data.recipe, data.columns
         self.spec, self.recipe, self.rows, self.columns = spec, recipe, rows, dict(columns)
 
         @cache
@@ -183,10 +187,10 @@ class Variables:
 
         self.evaluate = Evaluator(
             self.columns,
-            n_rows,
+            data.n_rows,
             cache(lambda order: [panel().lag_rows(order)]),
             recipe.aliases,
-            ChainMap(recipe.context, context),  # type: ignore[arg-type]
+            ChainMap(recipe.context, data.context),  # type: ignore[arg-type]
             copy.deepcopy(recipe.state),
         )
         codes = list(dict.fromkeys(code for term in recipe.terms for code in term.factors))

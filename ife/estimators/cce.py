@@ -246,28 +246,19 @@ def _notes_on_units(
 
 class CCEEstimator(Estimator):
     @classmethod
-    def read_options(
-        cls,
-        prepared: Prepared,
-        table: Table,
-        *,
-        method: Any,
-        average_lags: Any,
-        jackknife: Any,
-        cov_type: Any,
-        use_t: Any,
-    ) -> CCEOptions:
-        spec = averaged(prepared.spec)
+    def read_options(cls, prepared: Prepared, table: Table, **given: Any) -> CCEOptions:
+        spec, average_lags = averaged(prepared.spec), given["average_lags"]
+        cov_type = given["cov_type"]
         if is_auto(average_lags):
             average_lags = default_lags(spec.averages.n_periods) if spec.has_feedback else 0
         if SPELLINGS.get(str(cov_type).lower()) == "cluster":
             cov_type = "cluster"
         options = CCEOptions(
-            use_t=flag("use_t", use_t),
+            use_t=flag("use_t", given["use_t"]),
             covariance=Covariance(one_of("cov_type", cov_type, CCECovType)),
-            method=one_of("method", method, CCEMethod),
+            method=one_of("method", given["method"], CCEMethod),
             average_lags=whole_number("average_lags", average_lags),
-            jackknife=flag("jackknife", jackknife),
+            jackknife=flag("jackknife", given["jackknife"]),
         )
         refuse_long_bandwidth("average_lags", options.average_lags, prepared)
         if options.is_clustered and options.method == "mean-group":

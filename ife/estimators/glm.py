@@ -57,8 +57,8 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
             raise OptionError('The bias term "serial" is for linear models. Leave it out.')
 
     @classmethod
-    def read_options(cls, prepared: Prepared, table: Table, **shared: Any) -> GLMOptions:
-        return GLMOptions(**vars(read_shared(prepared, table, **shared)))
+    def read_options(cls, prepared: Prepared, table: Table, **given: Any) -> GLMOptions:
+        return GLMOptions(**vars(read_shared(prepared, table, given)))
 
     @property
     def is_joint(self) -> bool:

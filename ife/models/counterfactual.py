@@ -1,7 +1,7 @@
 """Treatment effects by counterfactual."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 
 import pandas as pd
 
@@ -21,12 +21,10 @@ from ife.models.common_results import FittedModel, Results, WithFactors
 from ife.panel.sample import Sample
 from ife.panel.table import Table
 from ife.report import treatment as reports
+from ife.report.plots import Axes
 from ife.report.sensitivity import Sensitivity
 from ife.report.treatment import WithheldTest
 from ife.solvers.problem import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 Window = tuple[int, int] | None
 
@@ -86,9 +84,8 @@ class IFECTResults(WithFactors, Results):
         new = new if name in new else Table(new.frame.assign(**{name: 0.0}))
         fit, history = treatment.untreated(self._fit), source.history if source else {}
         new = treatments.with_treatment(new, name)[0]
-        return prediction.predict_index(
-            fit, self.model._recipe, history, new, {}, callers_variables()
-        )
+        predictor = prediction.Predictor(fit, self.model._recipe, history)
+        return predictor.index(new, {}, callers_variables())
 
     def event_study(
         self, window: Window = None, alpha: float = 0.05, *, in_sample: bool = False

@@ -12,8 +12,7 @@ from statsmodels.regression.linear_model import PredictionResults
 
 from ife.analysis import intervals
 from ife.analysis.partial_effects import PartialEffects, average_partial_effects
-from ife.analysis.regressor_shifts import FormulaData
-from ife.analysis.variables import entangled_terms
+from ife.analysis.variables import FormulaData, entangled_terms
 from ife.errors import DataError, OptionError
 from ife.estimators.glm import GLMEstimator, GLMFit, log_likelihood
 from ife.estimators.shared.options import CovType, Procedure, default

@@ -99,7 +99,7 @@ class PanelResults(WithFactors, Results):
         if exog is None and unit is None:
             return pd.Series(self._index, self.model.data.row_labels, copy=True)
         predictor, new = self._new(exog, unit, time)
-        return pd.Series(predictor.index(new, offsets, callers_variables()), new.frame.index)
+        return predictor.index(new, offsets, callers_variables())
 
     def _new(self, exog: Any, unit: Any, time: Any) -> tuple[prediction.Predictor, Table]:
         recipe, source = self.model._recipe, self.model._source

@@ -32,10 +32,8 @@ class PanelResultsWrapper(wrapper.ResultsWrapper):
     def _positions(self, columns: Any) -> Any:
         if np.ndim(columns):
             return [self._positions(column) for column in columns]
-        is_name = isinstance(columns, str)
-        return (
-            hypotheses.find_name(columns, self._results.record.spec.names) if is_name else columns
-        )
+        names = self._results.record.spec.names
+        return hypotheses.find_name(columns, names) if isinstance(columns, str) else columns
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._results.__reduce__()

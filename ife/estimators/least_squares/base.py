@@ -64,21 +64,14 @@ OptionsT = TypeVar("OptionsT", bound=LeastSquaresOptions)
 
 
 def read_shared(
-    prepared: Prepared,
-    table: Table,
-    *,
-    additive: Any,
-    xi: Any,
-    serial: Any,
-    penalty: float | str | None,
-    **shared: Any,
+    prepared: Prepared, table: Table, given: Mapping[str, Any], penalty: float | str | None
 ) -> LeastSquaresOptions:
-    additive = one_of("additive", additive, Additive)
-    xi = one_of("xi", xi or ("local" if additive == "joint" else "published"), Xi)
+    additive = one_of("additive", given["additive"], Additive)
+    xi = one_of("xi", given["xi"] or ("local" if additive == "joint" else "published"), Xi)
     if additive == "joint" and xi == "published":
         raise OptionError(JOINT_NEEDS)
-    options = factor.read_shared(prepared, table, **shared)
-    serial = one_of("serial", serial, Serial)
+    options = factor.read_shared(prepared, table, given)
+    serial = one_of("serial", given["serial"], Serial)
     if serial == "ar1" and "serial" not in options.terms:
         raise OptionError(
             'serial="ar1" is a form of the bias term "serial". Ask for that too: '

@@ -91,11 +91,9 @@ class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
             )
 
     @classmethod
-    def read_options(
-        cls, prepared: Prepared, table: Table, *, weighting: Any, penalty: Any, **shared: Any
-    ) -> IVOptions:
-        options = base.read_shared(prepared, table, penalty=read_penalty(penalty), **shared)
-        if isinstance(weighting, str):
+    def read_options(cls, prepared: Prepared, table: Table, **given: Any) -> IVOptions:
+        options = base.read_shared(prepared, table, given, read_penalty(given["penalty"]))
+        if isinstance(weighting := given["weighting"], str):
             return IVOptions(**vars(options), weighting=one_of("weighting", weighting, Weighting))
         return IVOptions(**vars(options), weighting=np.array(weighting, dtype=float, ndmin=2))
 

@@ -114,31 +114,20 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
             self._refuse_unless_autoregressive()
 
     @classmethod
-    def read_options(
-        cls,
-        prepared: Prepared,
-        table: Table,
-        *,
-        method: Any,
-        completion: Any,
-        feedback: Any,
-        curvature: Any,
-        penalty: Any,
-        **shared: Any,
-    ) -> LinearOptions:
-        method = one_of("method", method, Method)
+    def read_options(cls, prepared: Prepared, table: Table, **given: Any) -> LinearOptions:
+        method, completion = one_of("method", given["method"], Method), given["completion"]
         if completion is not None and method not in ("alternating", "nuclear", completion):
             raise OptionError('`completion` goes with method="alternating" or method="nuclear".')
         if method == "soft-impute":
             completion = method
         completion = one_of("completion", completion or "em", Completion)
-        penalty = _read_penalty(penalty, method, completion)
+        penalty = _read_penalty(given["penalty"], method, completion)
         options = LinearOptions(
-            **vars(base.read_shared(prepared, table, penalty=penalty, **shared)),
+            **vars(base.read_shared(prepared, table, given, penalty)),
             method=method,
             completion=completion,
-            feedback=one_of("feedback", feedback, Feedback),
-            curvature=one_of("curvature", curvature, Curvature),
+            feedback=one_of("feedback", given["feedback"], Feedback),
+            curvature=one_of("curvature", given["curvature"], Curvature),
         )
         if options.additive == "joint" and method != "newton":
             raise OptionError(base.JOINT_NEEDS)

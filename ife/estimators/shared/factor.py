@@ -44,36 +44,22 @@ ExtrasT = TypeVar("ExtrasT")
 FactorFit = Fit["FactorEstimator[Any, Any]", FactorOptions, object]
 
 
-def read_shared(
-    prepared: Prepared,
-    table: Table,
-    *,
-    debias: Any,
-    bandwidth: Any,
-    cov_type: Any,
-    cov_kwds: Any,
-    start_params: Any,
-    maxiter: Any,
-    seed: Any,
-    progress: Any,
-    use_t: Any,
-    procedure: str,
-    chosen: tuple[str, ...],
-) -> FactorOptions:
+def read_shared(prepared: Prepared, table: Table, given: Mapping[str, Any]) -> FactorOptions:
+    use_t, bandwidth, maxiter = given["use_t"], given["bandwidth"], given["maxiter"]
     covariance = covariances.read_covariance(
-        cov_type, cov_kwds, prepared, table, leverage=procedure == "robust"
+        given["cov_type"], given["cov_kwds"], prepared, table, given["procedure"] == "robust"
     )
     return FactorOptions(
-        procedure=procedure,
-        chosen=chosen,
+        procedure=given["procedure"],
+        chosen=given["chosen"],
         covariance=covariance,
         use_t=covariance.leverage if use_t is None else flag("use_t", use_t),
-        terms=read_terms(debias),
+        terms=read_terms(given["debias"]),
         bandwidth=None if is_auto(bandwidth) else whole_number("bandwidth", bandwidth),
-        start_params=read_start(start_params, prepared.spec.names),
+        start_params=read_start(given["start_params"], prepared.spec.names),
         maxiter=None if maxiter is None else whole_number("maxiter", maxiter, 1),
-        seed=read_seed(seed),
-        progress=bool(progress),
+        seed=read_seed(given["seed"]),
+        progress=bool(given["progress"]),
     )
 
 
