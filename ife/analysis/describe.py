@@ -47,16 +47,8 @@ def effects_frame(fit: AnyFit) -> pd.DataFrame:
     return pd.concat(labelled, names=["dimension", "label"])
 
 
-def _by_factor(values: np.ndarray, labels: pd.Index) -> pd.DataFrame:
+def by_factor(values: np.ndarray, labels: pd.Index) -> pd.DataFrame:
     return pd.DataFrame(values.copy(), labels, [f"factor{r + 1}" for r in range(values.shape[1])])
-
-
-def factors_frame(fit: AnyFit) -> pd.DataFrame:
-    return _by_factor(fit.structure.factors, fit.facts.calendar.labels.rename(fit.spec.time))
-
-
-def loadings_frame(fit: AnyFit) -> pd.DataFrame:
-    return _by_factor(fit.structure.loadings, fit.facts.unit_labels)
 
 
 def bias_frame(fit: FactorFit) -> pd.DataFrame:

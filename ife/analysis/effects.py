@@ -143,12 +143,7 @@ def long_run(spec: Specification, params: Array, name: str) -> tuple[Array, Arra
 
 
 def long_run_frame(
-    spec: Specification,
-    params: Array,
-    covariance: Array,
-    name: str,
-    alpha: float,
-    df: float = np.inf,
+    spec: Specification, params: Array, covariance: Array, name: str, alpha: float, df: float
 ) -> pd.DataFrame:
     warn_if_entangled(spec, find_cause(spec, name))
     if is_explosive(spec, params):

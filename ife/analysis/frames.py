@@ -41,11 +41,6 @@ def coefficient_frame(fit: AnyFit, alpha: float) -> pd.DataFrame:
 
 
 def delta_frame(
-    values: Array,
-    jacobian: Array,
-    covariance: Array,
-    index: object,
-    alpha: float,
-    df: float = np.inf,
+    values: Array, jacobian: Array, covariance: Array, index: object, alpha: float, df: float
 ) -> pd.DataFrame:
     return inference_frame(values, standard_errors(jacobian, covariance), index, alpha, df)

@@ -105,16 +105,8 @@ def _index_variances(fit: AnyFit, rows: Rows) -> Array:
     weights, noise = map(sample.grid, _curvature_and_noise(fit))
     regressors = sample.grid(fitted_rows(fit)[0])
     with runtime.blas_threads(sample.mask.size):
-        return CellVariances(
-            regressors,
-            weights,
-            noise,
-            factors,
-            loadings,
-            fit.covariance.matrix,
-            spec.mean,
-            is_sandwich,
-        ).at(*rows)
+        cells = regressors, weights, noise, factors, loadings
+        return CellVariances(*cells, fit.covariance.matrix, spec.mean, is_sandwich).at(*rows)
 
 
 def of_index(

@@ -149,7 +149,7 @@ def placebo(
     at = find_name(name, fit.spec.names)
     name, moving = fit.spec.names[at], np.add(_moving(fit.spec, at), 1)
     caution(fit, "the placebos")
-    job = Job.of(fit, replace(fit.options, start_params=None), seed)
+    job = Job.of(fit, fit.options, seed, warm=False)
     clusters = unit_clusters(job.sample, fit.options.covariance)
     draw = partial(_draw, job, partial(_refit, job, fit.criterion, name, alpha), moving, clusters)
     draws, failed = run_draws(draw, reps, n_jobs, progress, "placebo")

@@ -40,7 +40,9 @@ class Job:
     seed: int
 
     @classmethod
-    def of(cls, fit: FactorFit, options: FactorOptions, seed: int) -> "Job":
+    def of(cls, fit: FactorFit, options: FactorOptions, seed: int, warm: bool = True) -> "Job":
+        # Starting from the full sample's estimate keeps every variant at the same local minimum.
+        options = replace(options, start_params=fit.params_uncorrected if warm else None)
         sample = replace(fit.prepared.sample, dropped={})
         return cls(fit.estimator, fit.prepared.spec, sample, options, read_seed(seed))
 
@@ -66,11 +68,6 @@ def attempt(fit: Callable[[S], T], sample: S) -> T | str:
         return fit(sample)
     except (IFEError, np.linalg.LinAlgError) as error:
         return str(error).partition(". ")[0].partition(": ")[0]
-
-
-def _job(fit: FactorFit, options: FactorOptions, seed: int) -> Job:
-    # Starting from the full sample's estimate keeps every variant at the same local minimum.
-    return Job.of(fit, replace(options, start_params=fit.params_uncorrected), seed)
 
 
 def _count_failures(outcomes: list, what: str) -> pd.Series:
@@ -195,7 +192,7 @@ def bootstrap(
     options, names = replace(fit.options, bandwidth=fit.bandwidth), fit.spec.names
     clusters, over = _drawn_together(fit)
     caution(fit, "the draws")
-    draw = partial(_draw, _job(fit, options, seed), clusters)
+    draw = partial(_draw, Job.of(fit, options, seed), clusters)
     draws, failed = run_draws(draw, reps, n_jobs, progress, "bootstrap")
     params, draws = pd.Series(fit.params, names), draws.set_axis(names, axis=1)
     return Bootstrap(params=params, draws=draws, failed=failed, _spec=fit.spec, over=over)
@@ -261,7 +258,7 @@ def _half(job: Job, task: tuple[int, int]) -> tuple[Array, tuple[int, int, int]]
 def jackknife(
     fit: FactorFit, splits: int, seed: int, n_jobs: int | None, progress: bool
 ) -> Jackknife:
-    job = _job(fit, fit.options.uncorrected(), seed)
+    job = Job.of(fit, fit.options.uncorrected(), seed)
     calendar = job.sample.calendar
     if calendar.step == "not determined" and calendar.labels.dtype.kind == "O":
         calendar.require("The jackknife")

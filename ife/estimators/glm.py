@@ -131,9 +131,8 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
             # So each score is inflated by its own leverage, in place of the common factor n/df.
             # The cluster jackknife allows for leverage itself.
             average = self.prepared.df_resid / self.prepared.sample.size
-            scores = scores * np.sqrt(
-                average / np.maximum(1 - fit.curvature * sum(fit.leverages), 0.1)
-            )
+            left = np.maximum(1 - fit.curvature * sum(fit.leverages), 0.1)
+            scores = scores * np.sqrt(average / left)
         classical = inner(design * fit.curvature * self.problem.weights, design)
         return Sandwich(bread, design, scores, classical, fit.periods)
 
@@ -208,9 +207,8 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
             )
         outcome = self.likelihood.problem.data[0]
         perfect = special.xlogy(outcome, outcome) - outcome - special.gammaln(outcome + 1)
-        saturated = (
-            0.0 if self.likelihood.family.is_binary else np.vdot(perfect, self.problem.weights)
-        )
+        is_binary = self.likelihood.family.is_binary
+        saturated = 0.0 if is_binary else np.vdot(perfect, self.problem.weights)
         return GLMExtras(bool(len(uncorrected.running)), float(saturated))
 
     def failure(self, solution: Solution) -> str:

@@ -155,9 +155,8 @@ def added_parameters(
     key = unit_effects, *(term.name for term in terms)
     if key not in sample.derived:
         is_all = len(terms) == len(sample.period_terms)
-        loadings = (
-            known_loadings(sample) if is_all else KnownLoadings(terms, sample.shape)
-        ).columns
+        known = known_loadings(sample) if is_all else KnownLoadings(terms, sample.shape)
+        loadings = known.columns
         factors = SlopeBasis.of(sample.slopes).columns
         factors = factors[:, factors.any(axis=0) & unit_effects]
         whole, plain = (period_rank(sample.mask, factors, c) for c in (loadings, loadings[:, :1]))

@@ -61,9 +61,8 @@ class Facts:
 
 def residual_df(spec: Specification, sample: Sample, n_factors: int) -> int:
     n_units, n_periods = sample.shape
-    own = n_units * (n_factors + spec.n_unit_effects) + n_periods * (
-        n_factors + spec.period_effects
-    )
+    own = n_units * (n_factors + spec.n_unit_effects)
+    own += n_periods * (n_factors + spec.period_effects)
     own += added_parameters(sample, spec.unit_effects, n_factors)
     return sample.size - own - len(spec.regressors)
 
@@ -183,9 +182,8 @@ class Prepared:
         spec, problem, weights = self.spec, self.problem, self.sample.weights
         products = inner(problem.weigh(problem.data), problem.data)
         left = np.diag(products)
-        raw = self._centred_ss + self.means**2 * (
-            self.sample.size if weights is None else weights.sum()
-        )
+        total = self.sample.size if weights is None else weights.sum()
+        raw = self._centred_ss + self.means**2 * total
         probes = self.sample.values[:, :: max(self.sample.size // 200, 1)]
         with np.errstate(over="ignore"):
             is_single = (probes.astype(np.float32) == probes).all(axis=1) & (probes % 1).any(axis=1)
@@ -275,9 +273,8 @@ class Prepared:
             return None
         n_merged = int((copies - 1) @ once.counts[0])
         found.problem = replace(found.problem, n_merged=n_merged, copies=copies)
-        found.df_resid += n_merged - int((copies - 1).sum()) * (
-            found.n_factors + spec.n_unit_effects
-        )
+        n_own = found.n_factors + spec.n_unit_effects
+        found.df_resid += n_merged - int((copies - 1).sum()) * n_own
         return found
 
     def with_factors(self, n_factors: int) -> "Prepared":

@@ -179,16 +179,12 @@ def read(
     additive = AdditivePart(parts, table, evaluate, (unit, time), request.context)
     weights = read_weights(table, request.weights, chosen)
     offset = read_offset(table, request.offsets)
-    extras = additive.needed | {"weights": weights, "offset": offset}
+    given = {"weights": weights, "offset": offset}
+    extras = additive.needed | {name: own for name, own in given.items() if own is not None}
     designs.unusable_rows(evaluate, codes)
     refuse_unplaced(table, index, evaluate, chosen)
-    usable, dropped = complete_rows(
-        evaluate,
-        [outcome, *codes, *additive.codes],
-        index,
-        chosen,
-        {k: v for k, v in extras.items() if v is not None},
-    )
+    needed = [outcome, *codes, *additive.codes]
+    usable, dropped = complete_rows(evaluate, needed, index, chosen, extras)
 
     positions = np.flatnonzero(usable)
     rows = slice(None) if usable.all() else positions

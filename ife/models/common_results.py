@@ -72,12 +72,13 @@ class WithFactors:
     @property
     def factors(self) -> pd.DataFrame:
         """F by period, with F′F/T = I and each factor's largest entry positive."""
-        return describe.factors_frame(self._fit)
+        periods = self._fit.facts.calendar.labels.rename(self._fit.spec.time)
+        return describe.by_factor(self._fit.structure.factors, periods)
 
     @property
     def loadings(self) -> pd.DataFrame:
         """Λ by unit, with Λ′Λ diagonal and falling."""
-        return describe.loadings_frame(self._fit)
+        return describe.by_factor(self._fit.structure.loadings, self._fit.facts.unit_labels)
 
     @property
     def effects(self) -> pd.DataFrame:

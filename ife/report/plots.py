@@ -17,6 +17,7 @@ else:  # matplotlib is optional, and slow to import
 MOST_TICKS = 40
 MOST_NAMES = 10
 NAME_POINTS = 8
+LEADER: dict[str, Any] = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.5}
 
 
 def pyplot() -> Any:
@@ -72,10 +73,9 @@ def factors(frame: pd.DataFrame, ax: Any = None) -> "Axes":
     """One line for each factor over time."""
     ax, index = _axes(ax), frame.index
     is_scale = index.dtype.kind in "iufM"
+    places = np.asarray(index) if is_scale else np.arange(len(index))
     for name, values in frame.items():
-        ax.plot(
-            np.asarray(index) if is_scale else np.arange(len(index)), values.to_numpy(), label=name
-        )
+        ax.plot(places, values.to_numpy(), label=name)
     if not is_scale:
         _label_positions(ax.xaxis, index)
     _zero_line(ax)
@@ -123,12 +123,7 @@ def _name_points(ax: Any, points: Sequence[tuple[float, float, object]]) -> None
             fontsize=NAME_POINTS,
             ha="left" if side > 0 else "right",
             va="center",
-            arrowprops={
-                "arrowstyle": "-",
-                "color": "0.6",
-                "linewidth": 0.5,
-                "relpos": (side < 0, 0.5),
-            },
+            arrowprops=LEADER | {"relpos": (side < 0, 0.5)},
         )
 
 
@@ -152,10 +147,8 @@ def loadings(frame: pd.DataFrame, ax: Any = None) -> "Axes":
 def scree(spectrum: pd.DataFrame, ax: Any = None) -> "Axes":
     """Singular values by rank, beside those of permuted data."""
     ax = _axes(ax)
-    ax.plot(spectrum.index, spectrum["observed"], "o-", label="Observed")
-    ax.plot(
-        spectrum.index, spectrum["permuted"], "s--", color="0.4", markersize=4, label="Permuted"
-    )
+    ax.plot(spectrum["observed"], "o-", label="Observed")
+    ax.plot(spectrum["permuted"], "s--", color="0.4", markersize=4, label="Permuted")
     _whole_ticks(ax.xaxis)
     ax.set(xlabel="Rank", ylabel="Singular value")
     ax.legend(frameon=False)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from ife.solvers.likelihoods.families import Family
 
 Seed = int | np.random.Generator
 LONGEST_BURN_IN = 1000
+NAMES: dict[str, Any] = {"unit": "unit", "time": "period"}
 
 
 def observed_cells(
@@ -88,7 +89,7 @@ class Design(ABC):
     def formula(self) -> str: ...
 
     def model(self, frame: pd.DataFrame, formula: str | None = None) -> PanelModel:
-        return IFE.from_formula(formula or self.formula, frame, unit="unit", time="period")
+        return IFE.from_formula(formula or self.formula, frame, **NAMES)
 
 
 @dataclass(frozen=True)
@@ -206,16 +207,12 @@ class Static(Design):
         if not self.weighted:
             return _frame(mask, {"x": 1.0}, y=y, x=x)
         # Weights that follow the factors give the estimator a bias that the correction must remove.
-        weights = np.exp(0.7 * factors[1:, 0] * factors[:-1, 0].clip(-1, 1)) * rng.uniform(
-            0.5, 1.5, shape
-        )
-        return _frame(mask, {"x": 1.0}, y=y, x=x, weight=weights)
+        by_period = np.exp(0.7 * factors[1:, 0] * factors[:-1, 0].clip(-1, 1))
+        return _frame(mask, {"x": 1.0}, y=y, x=x, weight=by_period * rng.uniform(0.5, 1.5, shape))
 
     def model(self, frame: pd.DataFrame, formula: str | None = None) -> IFE:
         weights = "weight" if self.weighted else None
-        return IFE.from_formula(
-            formula or self.formula, frame, unit="unit", time="period", weights=weights
-        )
+        return IFE.from_formula(formula or self.formula, frame, **NAMES, weights=weights)
 
 
 @dataclass(frozen=True)
@@ -250,9 +247,8 @@ class SelectedStatic(Design):
         x = 1 + np.outer(loadings + others, factor) + rng.normal(size=shape)
         errors = 2 * _stationary(rng, shape[::-1], self.rho).T
         y = x + self.strength * np.outer(loadings, factor) + errors
-        return _frame(
-            observed_cells(rng, self.n_periods, self.missing, 3, loadings), {"x": 1.0}, y=y, x=x
-        )
+        mask = observed_cells(rng, self.n_periods, self.missing, 3, loadings)
+        return _frame(mask, {"x": 1.0}, y=y, x=x)
 
 
 @dataclass(frozen=True)
@@ -317,7 +313,7 @@ class Instrumented(Design):
 
     def model(self, frame: pd.DataFrame, formula: str | None = None) -> IFE | IFEIV:
         kind = IFEIV if "[" in (formula or self.formula) else IFE
-        return kind.from_formula(formula or self.formula, frame, unit="unit", time="period")
+        return kind.from_formula(formula or self.formula, frame, **NAMES)
 
 
 @dataclass(frozen=True)

@@ -38,9 +38,8 @@ class Estimates:
 
     def __call__(self, design: Design, frame: pd.DataFrame, seed: int) -> Record:
         truth = frame.attrs["truth"]
-        fit = design.model(frame, self.formula).fit(
-            **{"seed": seed, **self.options}, progress=False
-        )
+        options = {"seed": seed, **self.options}
+        fit = design.model(frame, self.formula).fit(**options, progress=False)
         final = fit.jackknife(1, seed, 1, progress=False) if self.jackknife else fit
         record = _entries(pd.DataFrame({"estimate": final.params, "std_err": final.bse}), truth)
         record["converged"] = fit.converged
@@ -49,9 +48,8 @@ class Estimates:
         if self.options.get("feedback") == "implied":
             record["no root"] = not fit.has_root
         if hasattr(fit, "get_margeff") and not self.jackknife:
-            record |= _entries(
-                fit.get_margeff().summary_frame().rename("margeff({})".format), truth
-            )
+            effects = fit.get_margeff().summary_frame()
+            record |= _entries(effects.rename("margeff({})".format), truth)
             record["separated"] = fit.separated
         if hasattr(fit, "first_stage"):
             record["first-stage F"] = fit.first_stage["f_stat"].min()
@@ -73,9 +71,8 @@ class Counts:
 
     def __call__(self, design: Design, frame: pd.DataFrame, seed: int) -> Record:
         options = {"seed": seed, "ic_observed": self.ic_observed, **self.options}
-        counts = (
-            design.model(frame).select_factors(self.max_factors, **options, progress=False).counts
-        )
+        model = design.model(frame)
+        counts = model.select_factors(self.max_factors, **options, progress=False).counts
         if self.truth is None:
             return counts.to_dict()
         right = (counts == self.truth).add_suffix(" right")
@@ -103,11 +100,8 @@ class Completions:
     def __call__(self, design: Design, frame: pd.DataFrame, seed: int) -> Record:
         grids = frame.pivot(index="unit", columns="period")
         matrix, component = grids["y"].to_numpy(), grids["component"].to_numpy()
-        cells = {
-            "all": np.isfinite(component),
-            "observed": ~np.isnan(matrix),
-            "missing": np.isnan(matrix),
-        }
+        missing = np.isnan(matrix)
+        cells = {"all": np.isfinite(component), "observed": ~missing, "missing": missing}
         record, seconds = {}, {}
         for name, rule in (("EM", ""), ("CV", "cv"), ("PI", "plug-in")):
             # As in the paper, the time is that of the completion alone, at the chosen ν.

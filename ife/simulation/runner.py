@@ -107,7 +107,7 @@ def run(
     if measure is None:
         measure = Estimates(options)
         if max_factors is not None:
-            measure = _Both(measure, Counts(max_factors, options))
+            measure = partial(_both, measure, Counts(max_factors, options))
     # The design is part of the seed, so that the cells of a table are independent.
     seeds = [seed, zlib.crc32(seed_text(design).encode())]
     done: dict[int, Record | str] = {}
@@ -138,10 +138,5 @@ def run(
     return MonteCarlo(frame, pd.Series(failed, dtype=int))
 
 
-@dataclass(frozen=True)
-class _Both:
-    first: Measure
-    second: Measure
-
-    def __call__(self, *draw: Any) -> Record:
-        return self.first(*draw) | self.second(*draw)
+def _both(first: Measure, second: Measure, *draw: Any) -> Record:
+    return first(*draw) | second(*draw)

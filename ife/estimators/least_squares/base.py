@@ -196,13 +196,8 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
         if self.spec.period_terms and not self.is_joint:  # small groups have much leverage
             known = self.prepared.problem.known_loadings
             periods = fit.units.other_side(np.hstack([fit.loadings, known]))
-        return Sandwich(
-            bread=bread,
-            design=fit.regressors,
-            scores=scores,
-            classical=variance * fit.information,
-            periods=periods,
-        )
+        design, classical = fit.regressors, variance * fit.information
+        return Sandwich(bread, design, scores, classical, periods)
 
     def structure(self, final: Solution) -> Structure:
         problem, params = self.problem, final.params

@@ -115,9 +115,8 @@ class CommonEffects(Design):
         y = effects + (1 + self.spread * slopes) * x + (shared + np.eye(2)[0]) @ factors.T
         y = _filtered((y + rng.normal(size=whole)).T, (self.lag,)).T
         truth = {"x": 1.0} | ({"L(y,1)": self.lag} if self.lag else {})
-        return _frame(
-            _observed(rng, shape, self.pattern), truth, y=y[:, BURN_IN:], x=x[:, BURN_IN:]
-        )
+        mask = _observed(rng, shape, self.pattern)
+        return _frame(mask, truth, y=y[:, BURN_IN:], x=x[:, BURN_IN:])
 
 
 @dataclass(frozen=True)

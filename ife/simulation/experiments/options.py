@@ -7,7 +7,7 @@ from typing import Any
 from ife.simulation.cell import Cell
 from ife.simulation.designs import Autoregressive, Instrumented, Nonlinear, SelectedStatic, Static
 from ife.simulation.experiments.paper import BANDWIDTHS
-from ife.simulation.measures import Counts, Estimates, Rejections
+from ife.simulation.measures import Counts, Estimates, Measure, Rejections
 
 PROCEDURES: dict[str, dict[str, Any]] = {
     "paper": {},
@@ -17,6 +17,10 @@ PROCEDURES: dict[str, dict[str, Any]] = {
     "joint, observed": {"additive": "joint", "curvature": "observed"},
     "implied, observed": {"additive": "joint", "feedback": "implied", "curvature": "observed"},
 }
+
+
+def _cell(name: str, procedure: str, design: Any, measure: Measure, draws: int = 500) -> Cell:
+    return Cell({"design": name, "procedure": procedure}, design, measure, draws)
 
 
 def _size() -> Iterator[Cell]:
@@ -30,11 +34,11 @@ def _size() -> Iterator[Cell]:
             if "feedback" not in options:
                 options = options | {"bandwidth": BANDWIDTHS[t_bar]}
             if additive or procedure != "joint":
-                yield Cell({"design": name, "procedure": procedure}, design, Estimates(options))
+                yield _cell(name, procedure, design, Estimates(options), 1000)
     for name, walk in (("Static, iid f", False), ("Static, random walk f", True)):
         for procedure in ("paper", "joint", "exact", "joint, observed"):
-            labels = {"design": name, "procedure": procedure}
-            yield Cell(labels, SelectedStatic(walk), Estimates(PROCEDURES[procedure]))
+            measure = Estimates(PROCEDURES[procedure])
+            yield _cell(name, procedure, SelectedStatic(walk), measure, 1000)
 
 
 def _implied() -> Iterator[Cell]:
@@ -53,12 +57,7 @@ def _implied() -> Iterator[Cell]:
     }
     for name, design in designs.items():
         for procedure in ("paper", "implied", "implied, observed"):
-            yield Cell(
-                {"design": name, "procedure": procedure},
-                design,
-                Estimates(PROCEDURES[procedure]),
-                500,
-            )
+            yield _cell(name, procedure, design, Estimates(PROCEDURES[procedure]))
 
 
 def _corrections() -> Iterator[Cell]:
@@ -67,7 +66,8 @@ def _corrections() -> Iterator[Cell]:
     cluster, observed = {"cov_type": "cluster"}, {"curvature": "observed"}
     with_serial, short = cluster | {"debias": ("b2", "b3", "serial")}, Static(120, 24, 0.4)
     dynamic = Autoregressive(0.3, 40, 0.2, additive=True)
-    for name, procedure, design, measure in [
+    jackknife = Estimates(PROCEDURES["joint"], jackknife=True)
+    for row in [
         ("static, T 24", "paper", short, Estimates()),
         ("static, T 24", "observed", short, Estimates(observed)),
         ("cell weights", "uncorrected", weighted, Estimates({"debias": False})),
@@ -77,14 +77,9 @@ def _corrections() -> Iterator[Cell]:
         ("serial errors", "cluster", serial, Estimates(cluster)),
         ("serial errors", "cluster, serial", serial, Estimates(with_serial)),
         ("serial errors", "cluster, serial, observed", serial, Estimates(with_serial | observed)),
-        (
-            "AR + FE, beta 0.3, T 40",
-            "joint, jackknife",
-            dynamic,
-            Estimates(PROCEDURES["joint"], jackknife=True),
-        ),
+        ("AR + FE, beta 0.3, T 40", "joint, jackknife", dynamic, jackknife),
     ]:
-        yield Cell({"design": name, "procedure": procedure}, design, measure, 500)
+        yield _cell(*row)
 
 
 def _counting() -> Iterator[Cell]:
@@ -111,6 +106,8 @@ def _diagnostics() -> Iterator[Cell]:
     static = SelectedStatic(n_units=100, missing=0.2)
     dynamic = Autoregressive(0.6, 40, 0.2, additive=True)
     joint, implied = PROCEDURES["joint"], PROCEDURES["implied"]
+    no_factor = Rejections(implied, "y ~ lag1 | unit + period")
+    one_lag = Rejections(implied, dynamic.formula)
     for name, design, measure in [
         ("static, one factor, fitted", static, Rejections(joint)),
         ("static, no factor", replace(static, strength=0), Rejections({}, "y ~ x | unit + period")),
@@ -118,44 +115,27 @@ def _diagnostics() -> Iterator[Cell]:
         ("static, AR(0.1) errors", replace(static, rho=0.1), Rejections(joint)),
         ("dynamic, one factor, fitted", dynamic, Rejections(implied)),
         ("dynamic, heteroskedastic", replace(dynamic, heteroskedastic=True), Rejections(implied)),
-        (
-            "dynamic, no factor",
-            replace(dynamic, strength=0),
-            Rejections(implied, "y ~ lag1 | unit + period"),
-        ),
-        ("dynamic, factor left out", dynamic, Rejections(implied, "y ~ lag1 | unit + period")),
-        (
-            "dynamic, second lag left out",
-            replace(dynamic, beta=(0.6, 0.1)),
-            Rejections(implied, dynamic.formula),
-        ),
+        ("dynamic, no factor", replace(dynamic, strength=0), no_factor),
+        ("dynamic, factor left out", dynamic, no_factor),
+        ("dynamic, second lag left out", replace(dynamic, beta=(0.6, 0.1)), one_lag),
     ]:
         yield Cell({"design": name}, design, measure, 500 if name.startswith("static") else 200)
 
 
 def _iv() -> Iterator[Cell]:
     """Minimum distance, beside ignoring the endogeneity or the factor."""
-    design = Instrumented()
-    for name, procedure, variant, measure in [
+    design, efficient = Instrumented(), Estimates({"additive": "joint", "weighting": "efficient"})
+    both = Estimates({}, "y ~ [w + x ~ z1 + z2] | 0 | factors(1)")  # the instruments miss x
+    for row in [
         ("strong", "corrected", design, Estimates()),
         ("strong", "uncorrected", design, Estimates({"debias": False})),
         ("strong", "no instruments", design, Estimates({}, "y ~ x + w | 0 | factors(1)")),
         ("strong", "no factor", design, Estimates({}, "y ~ x + [w ~ z1 + z2] | unit + period")),
-        (
-            "strong, two-way",
-            "joint, efficient",
-            replace(design, additive=True),
-            Estimates({"additive": "joint", "weighting": "efficient"}),
-        ),
+        ("strong, two-way", "joint, efficient", replace(design, additive=True), efficient),
         ("weak", "corrected", replace(design, strength=0.01), Estimates()),
-        (
-            "two endogenous",  # the instruments say nothing of x
-            "corrected",
-            Instrumented(60, 40),
-            Estimates({}, "y ~ [w + x ~ z1 + z2] | 0 | factors(1)"),
-        ),
+        ("two endogenous", "corrected", Instrumented(60, 40), both),
     ]:
-        yield Cell({"design": name, "procedure": procedure}, variant, measure, 500)
+        yield _cell(*row)
 
 
 def _glm() -> Iterator[Cell]:
@@ -176,7 +156,7 @@ def _glm() -> Iterator[Cell]:
         if name == "logit":
             measures["jackknife"] = Estimates(jackknife=True)
         for procedure, measure in measures.items():
-            yield Cell({"design": name, "procedure": procedure}, design, measure, 500)
+            yield _cell(name, procedure, design, measure)
 
 
 STUDIES: dict[str, Callable[[], Iterator[Cell]]] = {

@@ -153,13 +153,8 @@ def _minimise(
             loss, scores, curvature = likelihood.evaluate(index)
         gap = index - anchor
         objective = 2 * loss + ridge * np.vdot(gap, gap)
-        return _Point(
-            solution=solution,
-            index=index,
-            scores=scores - ridge * gap,
-            curvature=curvature + ridge,
-            objective=objective,
-        )
+        scores, curvature = scores - ridge * gap, curvature + ridge
+        return _Point(solution, index, scores, curvature, objective)
 
     def linearise(point: _Point) -> System:
         loadings, factors = likelihood.sides(point.solution)

@@ -39,9 +39,8 @@ def bfgs(
         if found is not None:
             step, new_value, new_gradient = found
             params = params + step
-            stalled = abs(new_value - value) <= RELATIVE_TOLERANCE * (
-                abs(value) + RELATIVE_TOLERANCE
-            )
+            least = RELATIVE_TOLERANCE * (abs(value) + RELATIVE_TOLERANCE)
+            stalled = abs(new_value - value) <= least
             value = new_value
         if found is None or stalled:
             if fresh:
