@@ -17,6 +17,7 @@ from ife.inference.dynamics import lag_polynomial
 from ife.inference.linearised import Linearised
 from ife.inputs.arguments import MOST_REPEATS, read_seed, whole_number
 from ife.inputs.prepared import Prepared
+from ife.report.noted import PValueFrame
 from ife.solvers.grids.projection import project
 from ife.solvers.problem import Array, Problem
 
@@ -38,7 +39,7 @@ class Verdict(NamedTuple):
     note: str = ""
 
 
-class Verdicts(pd.DataFrame):
+class Verdicts(PValueFrame):
     """A frame that prints in full at 80 columns, where pandas would hide the p-values."""
 
     def __repr__(self) -> str:
@@ -48,7 +49,7 @@ class Verdicts(pd.DataFrame):
             for test, note in (self["note"].items() if "note" in words else ())
             if note
         ]
-        blocks = [self.drop(columns=words).to_string(line_width=80)]
+        blocks = [self._shown().drop(columns=words).to_string(line_width=80)]
         blocks += [self[["null"]].to_string()] if "null" in words else []
         return "\n\n".join(blocks + notes)
 

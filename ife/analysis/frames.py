@@ -7,6 +7,7 @@ from scipy import stats
 from ife.errors import OptionError
 from ife.estimators.shared.fit import AnyFit
 from ife.inference.delta import standard_errors
+from ife.report.noted import PValueFrame
 from ife.solvers.problem import Array
 
 
@@ -26,14 +27,14 @@ def inference_frame(
     half = law.isf(alpha / 2, *shape) * errors
     columns = {"estimate": estimates, "std_err": errors, "z": z}
     columns |= {"p_value": 2 * law.sf(np.abs(z), *shape)}
-    return pd.DataFrame(
+    return PValueFrame(
         columns | {"ci_lower": estimates - half, "ci_upper": estimates + half}, index
     )
 
 
 def bounds(frame: pd.DataFrame) -> pd.DataFrame:
     """The intervals alone, labelled as statsmodels' `conf_int` labels them."""
-    return frame[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
+    return pd.DataFrame(frame[["ci_lower", "ci_upper"]]).set_axis([0, 1], axis=1)
 
 
 def coefficient_frame(fit: AnyFit, alpha: float) -> pd.DataFrame:

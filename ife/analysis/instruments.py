@@ -13,16 +13,17 @@ from ife.analysis.hypotheses import find_name
 from ife.errors import OptionError, listing, warn
 from ife.estimators.least_squares.iv import IVEstimator, IVFit
 from ife.inference.instruments import accepted_intervals
+from ife.report.noted import PValueFrame, PValueSeries
 from ife.solvers.problem import Array
 
 
 def _chi_squared(statistic: float, df: int) -> pd.Series:
-    return pd.Series({"statistic": statistic, "df": df, "p_value": stats.chi2.sf(statistic, df)})
+    return PValueSeries({"statistic": statistic, "df": df, "p_value": stats.chi2.sf(statistic, df)})
 
 
 def first_stage(fit: IVFit) -> pd.DataFrame:
     extras = fit.extras
-    frame = pd.DataFrame(extras.first_stage, fit.spec.named("endogenous"), ["f_stat", "partial_r2"])
+    frame = PValueFrame(extras.first_stage, fit.spec.named("endogenous"), ["f_stat", "partial_r2"])
     df = extras.spare + 1
     return frame.assign(df=df, p_value=stats.chi2.sf(df * frame["f_stat"], df))
 

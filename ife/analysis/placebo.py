@@ -20,6 +20,7 @@ from ife.inputs.prepared import Prepared
 from ife.inputs.specification import Specification
 from ife.panel.sample import Sample
 from ife.report.layout import Displayed, Layout, from_frame
+from ife.report.noted import PValueFrame
 from ife.report.plots import Axes, placebos
 from ife.solvers.problem import Array
 
@@ -154,7 +155,7 @@ def placebo(
     draw = partial(_draw, job, partial(_refit, job, fit.criterion, name, alpha), moving, clusters)
     draws, failed = run_draws(draw, reps, n_jobs, progress, "placebo")
     actual, count = coefficient_frame(fit, alpha), clusters.max() + 1
-    draws.columns = actual.columns
+    draws = PValueFrame(draws.set_axis(actual.columns, axis=1))
     if not np.ptp(draws["estimate"]) > 1e-6 * fit.errors[at]:
         raise DataError(
             f"Every unit has the same path of {name!r}, so dealing them out changes nothing. Name "

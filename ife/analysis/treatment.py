@@ -1,4 +1,4 @@
-"""Effects by event time and by group, checks on withheld cells, and the effect for each R."""
+"""Effects by group, checks on withheld cells, and the effect for each R."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -13,14 +13,14 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from ife import runtime
 from ife.analysis.frames import check_alpha, inference_frame
 from ife.analysis.sensitivity import tabulate
-from ife.errors import DataError, OptionError, listing, suggest, warn
+from ife.errors import DataError, OptionError, suggest, warn
 from ife.estimators.counterfactual import estimator
 from ife.estimators.counterfactual.estimator import CounterfactualFit, panel_of
 from ife.estimators.counterfactual.inference import FEW, KINDS, Inference
 from ife.estimators.counterfactual.methods import Method
 from ife.estimators.counterfactual.treated_panel import MeanGaps, codes_of
 from ife.estimators.counting.cross_validation import most_factors
-from ife.inference import delta, replicates
+from ife.inference import delta
 from ife.inputs.arguments import one_of, whole_number, whole_numbers
 from ife.inputs.prepared import Prepared
 from ife.inputs.treatment import Spells
@@ -34,7 +34,6 @@ from ife.solvers.problem import Array
 # Liu, Wang and Xu's margins of equivalence: for a mean, in residual standard deviations; and for
 # the joint test, as its noncentrality per unit.
 MARGIN, JOINT_MARGIN = 0.36, 0.5
-NO_ONSET = "No spell is seen to begin."
 
 
 @contextlib.contextmanager
@@ -45,19 +44,19 @@ def reopened(fit: CounterfactualFit) -> Iterator[tuple[Method, Imputation, type[
         yield panel, panel.reopened(fit), KINDS[fit.options.covariance.kind]
 
 
-def _frame(found: MeanGaps, index: pd.Index, alpha: float) -> pd.DataFrame:
+def gaps_frame(found: MeanGaps, index: pd.Index, alpha: float) -> pd.DataFrame:
     """Each row has its own degrees of freedom, since some may rest on a few units."""
     frame = inference_frame(found.estimates, found.errors, index, alpha, found.df)
     return frame.assign(count=found.counts, units=found.clusters)
 
 
-def _warned(found: MeanGaps) -> MeanGaps:
+def warned(found: MeanGaps) -> MeanGaps:
     for note in estimator.failed_draws(found):
         note.warn()
     return found
 
 
-def _withholding(panel: Method, withheld: Array) -> Imputation | None:
+def withholding(panel: Method, withheld: Array) -> Imputation | None:
     """The fit without these rows; None where it could impute none of them."""
     rank = panel.prepared.n_factors
     split = panel.split(rank, withheld)
@@ -67,65 +66,6 @@ def _withholding(panel: Method, withheld: Array) -> Imputation | None:
     if not (imputation := panel.impute(split)).converged:
         warn("A fit without the withheld cells did not converge.", ConvergenceWarning)
     return imputation
-
-
-def read_window(window: Any) -> tuple[float, float]:
-    if window is None:
-        return -np.inf, np.inf
-    try:
-        first, last = map(float, window)
-    except (TypeError, ValueError):
-        first = last = np.nan
-    if not first <= last:
-        raise OptionError(f"window={window!r} must be a first and a last event time, as (-5, 10).")
-    return first, last
-
-
-def _left_out(panel: Method, inference: Inference, times: Array) -> dict[int, MeanGaps]:
-    found = {}
-    with runtime.progress_bar(panel.options.progress, "Leaving out", "periods", len(times)) as bar:
-        for time in times:
-            rows = panel.event_times == time
-            if imputation := _withholding(panel, rows):
-                found[time] = inference.averages(imputation, [rows - 1])[0]
-            bar.update()
-    return found
-
-
-def event_averages(
-    fit: CounterfactualFit, window: tuple[float, float], in_sample: bool
-) -> tuple[Array, MeanGaps, bool]:
-    """The event times, their means, and whether those before treatment are in sample."""
-    fit.options.spells.calendar.require("Event time")
-    times = fit.extras.event_times
-    if not (shown := (window[0] <= times) & (times <= window[1])).any():
-        span = f"They run from {times[0]} to {times[-1]}." if len(times) else NO_ONSET
-        raise DataError(f"There are no event times to show. {span}")
-    leads, lags = times[shown & (times < 0)], times[shown & (times >= 0)]
-    if fit.sample is None and len(leads) and not in_sample:
-        warn("Without the data, the points before treatment are in sample, so too close to zero.")
-    if in_sample or fit.sample is None or not len(leads):
-        return times[shown], fit.extras.by_event.take(shown), True
-    with reopened(fit) as (panel, whole, kind):
-        inference = kind(panel.with_options(progress=False), whole)
-        before = _left_out(panel, inference, leads)
-        after = inference.averages(whole, [pd.Index(lags).get_indexer(panel.event_times)])[0]
-    if lost := [time for time in leads if time not in before]:
-        warn(f"Event times {listing(lost)} are not shown: they cannot be imputed when left out.")
-    times = np.array([*before, *lags], dtype=int)
-    return times, _warned(MeanGaps.joined([*before.values(), after])), False
-
-
-def event_frame(
-    times: Array, found: MeanGaps, in_sample: bool, alpha: float, seed: int
-) -> pd.DataFrame:
-    frame = _frame(found, pd.Index(times, name="event_time"), alpha)
-    half = np.full(len(times), np.nan)
-    if (usable := found.errors > 0).any():
-        quantile = replicates.simultaneous_quantile(found.spread[:, usable], alpha, seed)
-        half = stats.t.isf(min(stats.norm.sf(quantile), alpha / 2), found.df) * found.errors
-    bands = {"band_lower": found.estimates - half, "band_upper": found.estimates + half}
-    return frame.assign(**bands, in_sample=in_sample & (times < 0))
 
 
 def _groups(fit: CounterfactualFit, column: Any, table: Table) -> tuple[Array, pd.Index]:
@@ -187,7 +127,7 @@ def att_by(
                 caution.warn()
         elif len(pairs) == len(labels) and kind.resamples and not panel.obstacle(panel.for_few):
             kind = panel.for_few
-        frame = _frame(_warned(kind(panel, whole).averages(whole, [codes])[0]), labels, alpha)
+        frame = gaps_frame(warned(kind(panel, whole).averages(whole, [codes])[0]), labels, alpha)
     frame.attrs["cov_type"] = kind.name
     return frame
 
@@ -223,18 +163,18 @@ def withheld_test(
         raise OptionError(f"margin={margin!r} must be a positive number, in the outcome's units.")
     fit.options.spells.calendar.require("Event time")
     with reopened(fit) as (panel, whole, kind):
-        times, first = panel.event_times, -periods
+        times, first = panel.event_times, -periods - fit.options.anticipation
         if after_exit:
             times = fit.options.spells.event_times(from_exit=True)[panel.sample.rows]
             first = fit.options.carryover
-        rows = (first <= times) & (times < first + periods)
+        rows = (first <= times) & (times < first + periods) & panel.untreated
         if not rows.any():
             raise DataError(
                 "No unit is seen after its treatment ends, so there is no carry-over to test."
                 if after_exit
                 else "No unit is seen just before its treatment, so there is no pre-trend to test."
             )
-        if not (imputation := _withholding(panel, rows)):
+        if not (imputation := withholding(panel, rows)):
             raise DataError(
                 f"Without these {periods} periods, too few untreated ones are left to impute them. "
                 "Withhold fewer periods, or fit with a lower min_untreated."
@@ -244,7 +184,7 @@ def withheld_test(
         found = kind(panel, whole).averages(imputation, [kept - 1, codes])[0]
         margin = float(margin or _margin(panel, imputation))
 
-    estimate, error, n_units = found.estimates[0], _warned(found).errors[0], int(found.clusters[0])
+    estimate, error, n_units = found.estimates[0], warned(found).errors[0], int(found.clusters[0])
     notes = [f"Standard errors: {fit.covariance.words}."]
     if lost := int((rows & ~kept).sum()):
         notes.append(f"{lost:,} further rows cannot be imputed once they are withheld.")
@@ -268,7 +208,7 @@ def withheld_test(
         joint_statistic=joint[0],
         joint_pvalue=joint[1],
         joint_equivalence_pvalue=joint[2],
-        frame=_frame(by_time, index, alpha),
+        frame=gaps_frame(by_time, index, alpha),
         notes=notes,
     )
 
@@ -304,6 +244,15 @@ def by_factors(fit: CounterfactualFit, values: Iterable[int] | None) -> Sensitiv
     return tabulate(fit, common.prepared.spec, "n_factors", counts, refit, notes)
 
 
+def anticipation_frame(fit: CounterfactualFit, alpha: float) -> pd.DataFrame:
+    if (found := fit.extras.anticipated) is None:
+        raise OptionError(
+            "No row was kept out of the fit before its spell. Fit with anticipation=k, or see "
+            "pretrend_test()."
+        )
+    return gaps_frame(found, pd.Index(["anticipation"]), alpha)
+
+
 def validation_frame(fit: CounterfactualFit) -> pd.DataFrame | None:
     if (found := fit.extras.validation) is None:
         return None
@@ -322,34 +271,6 @@ def counterfactuals(fit: CounterfactualFit) -> Array:
     """The outcome without treatment, on the rows that were used."""
     with reopened(fit) as (panel, whole, _):
         return panel.sample.values[0] - whole.gaps.take(panel.sample.cells)
-
-
-def paths(fit: CounterfactualFit, unit: Any) -> pd.DataFrame:
-    """The observed and the counterfactual outcome, and the treated share, of one unit by period.
-
-    Without a unit they are the treated units' means: by period if all spells begin together, and
-    else by event time.
-    """
-    panel, spells = panel_of(fit), fit.options.spells
-    sample, name = panel.sample, fit.spec.time
-    rows, times = panel.units_with(panel.treated)[sample.units], sample.periods * 1.0
-    if unit is not None:
-        if unit not in sample.unit_labels:
-            raise OptionError(f"The fit has no unit {unit!r}. {suggest(unit, sample.unit_labels)}")
-        rows = sample.units == sample.unit_labels.get_loc(unit)
-    elif len(np.unique(spells.cohorts()[sample.rows][panel.treated])) > 1:
-        spells.calendar.require("Event time")
-        rows, times, name = rows & ~np.isnan(panel.event_times), panel.event_times, ""
-    codes, labels = codes_of(times[rows])
-    columns = {
-        "observed": sample.values[0],
-        "counterfactual": counterfactuals(fit),
-        "treated": panel.treated,
-    }
-    weights = panel.weights[rows] / np.bincount(codes, panel.weights[rows])[codes]
-    index = sample.calendar.labels[labels] if name else pd.Index(labels)
-    means = {key: np.bincount(codes, weights * values[rows]) for key, values in columns.items()}
-    return pd.DataFrame(means, index.rename(name or "event_time"))
 
 
 def statuses(spells: Spells, prepared: Prepared) -> pd.DataFrame:

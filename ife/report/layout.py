@@ -166,6 +166,12 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:.{digits}f}"
 
 
+def p_text(value: float) -> str:
+    if np.isnan(value):
+        return "NaN"
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
 def from_frame(
     frame: pd.DataFrame, title: str = "", notes: Sequence[str] = (), digits: int = 4
 ) -> Layout:

@@ -7,8 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ife.report.layout import Cell, Displayed, Layout, Row, number
-from ife.report.plots import MOST_TICKS, _axes, _label_positions, _text, _whole_ticks, _zero_line
+from ife.report.layout import Cell, Displayed, Layout, Row, number, p_text
+from ife.report.plots import (
+    MOST_NAMES,
+    MOST_TICKS,
+    _axes,
+    _label_positions,
+    _text,
+    _whole_ticks,
+    _zero_line,
+)
 
 STATUSES = {
     "Untreated": "#9ecae1",
@@ -17,6 +25,8 @@ STATUSES = {
     "Treated, left out": "#e6833a",
     "No row": "white",
 }
+# A plot makes room for intervals of up to this many times the median length.
+WIDEST = 3
 EVENT_AXIS = "Periods since treatment began"
 
 
@@ -49,7 +59,8 @@ class WithheldTest(Displayed):
 
     def layout(self) -> Layout:
         def row(label: object, count: str, *values: float) -> Row:
-            texts = ["" if np.isnan(value) else number(value, 3) for value in values]
+            texts = ["" if np.isnan(value) else number(value, 3) for value in values[:2]]
+            texts += ["" if np.isnan(value) else p_text(value) for value in values[2:]]
             return [Cell(text) for text in (str(label), count, *texts)]
 
         frame, heads = self.frame, ("rows", "estimate", "std err", "p", "equivalence p")
@@ -66,12 +77,14 @@ class WithheldTest(Displayed):
         return Layout(rows, "lrrrrr", self.title, [reading, *self.notes])
 
 
-def event_study(frame: pd.DataFrame, outcome: str, alpha: float, ax: Any = None) -> Any:
+def event_study(frame: pd.DataFrame, effect: str, alpha: float, ax: Any = None) -> Any:
     """Estimates by event time with pointwise intervals, a simultaneous band, and counts below."""
     ax, times, level = _axes(ax), frame.index.to_numpy(), f"{100 * (1 - alpha):g}%"
     before = "in sample" if frame["in_sample"].any() else "left out of the fit"
+    anticipated = np.asarray(frame.get("anticipation", np.zeros(len(frame), dtype=bool)))
     for rows, colour, label in (
-        (times < 0, "0.35", f"Before, {before}"),
+        ((times < 0) & ~anticipated, "0.35", f"Before, {before}"),
+        (anticipated, "C1", "Anticipation"),
         (times >= 0, "C0", "Treated"),
     ):
         if rows.any():
@@ -95,37 +108,80 @@ def event_study(frame: pd.DataFrame, outcome: str, alpha: float, ax: Any = None)
     if times[0] < 0 <= times[-1]:
         ax.axvline(-0.5, color="0.6", linewidth=0.8, linestyle=":")
     _whole_ticks(ax.xaxis)
-    ax.set(xlabel=EVENT_AXIS, ylabel=f"Effect on {_text(outcome)}")
+    ax.set(xlabel=EVENT_AXIS, ylabel=_text(effect))
     ax.set_ylim(low - 0.15 * span, high + 0.05 * span)
-    _legend_above(ax, 3)
+    legend_above(ax, 3)
     return ax
 
 
-def _legend_above(ax: Any, columns: int, **entries: Any) -> None:
+def legend_above(ax: Any, columns: int, **entries: Any) -> None:
     place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": columns}
     ax.legend(frameon=False, fontsize="small", **place, **entries)
 
 
-def paths(frame: pd.DataFrame, outcome: str, title: str, ax: Any = None) -> Any:
-    """The observed and the counterfactual outcome, with the treated periods shaded."""
-    ax, index = _axes(ax), frame.index
+def _shade(ax: Any, times: np.ndarray, flags: np.ndarray, label: str | None, **style: Any) -> None:
+    edges = np.concatenate([times[:1], times[:-1] + np.diff(times) / 2, times[-1:]])
+    for start, end in np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2):
+        ax.axvspan(edges[start], edges[end], linewidth=0, label=label, **style)
+        label = None
+
+
+def time_axis(ax: Any, treated_share: pd.Series) -> np.ndarray:
+    """Label the periods or event times, shade the treated ones, and return their places."""
+    index = treated_share.index
     is_scale = index.dtype.kind in "iufM"
     times = np.asarray(index) if is_scale else np.arange(len(index))
-    ax.plot(times, frame["observed"].to_numpy(), color="0.15", label="Observed")
-    ax.plot(times, frame["counterfactual"].to_numpy(), "--", color="C0", label="Counterfactual")
-    if (treated := frame["treated"].to_numpy() > 0.5).any():
-        edges = np.concatenate([times[:1], times[:-1] + np.diff(times) / 2, times[-1:]])
-        bounds = np.flatnonzero(np.diff(treated, prepend=False, append=False)).reshape(-1, 2)
-        for at, (start, end) in enumerate(bounds):
-            label = None if at else "Treated"
-            ax.axvspan(edges[start], edges[end], color="0.92", zorder=0, linewidth=0, label=label)
+    _shade(ax, times, treated_share.to_numpy() > 0.5, "Treated", color="0.94", zorder=0)
     if not is_scale:
         _label_positions(ax.xaxis, index)
     elif index.dtype.kind in "iu":
         _whole_ticks(ax.xaxis)
-    xlabel = EVENT_AXIS if index.name == "event_time" else _text(index.name)
-    ax.set(xlabel=xlabel, ylabel=_text(outcome), title=_text(title))
-    ax.legend(frameon=False)
+    ax.set_xlabel(EVENT_AXIS if index.name == "event_time" else _text(index.name))
+    return times
+
+
+def _unit_counts(ax: Any, times: np.ndarray, counts: np.ndarray) -> None:
+    """Bars in a strip of their own under the lines, numbered where the count changes."""
+    low, high = ax.get_ylim()
+    # A veil over the points that rest on under half of the units.
+    _shade(ax, times, counts < counts.max() / 2, None, color="white", alpha=0.65, zorder=2.1)
+    span, width = high - low, 0.7 * np.diff(times).min()
+    heights, label = 0.1 * span * counts / counts.max(), f"Units (at most {counts.max():,})"
+    bars = ax.bar(times, heights, width, low - 0.17 * span, color="0.75", label=label, zorder=2.2)
+    is_new = np.diff(counts, prepend=0) != 0
+    if len(counts) <= MOST_TICKS or is_new.sum() <= MOST_NAMES:
+        is_new |= len(counts) <= MOST_TICKS / 2
+        ax.bar_label(bars, np.where(is_new, counts.astype(str), ""), fontsize="x-small")
+    ax.set_ylim(low - 0.17 * span, high)
+
+
+def paths(frame: pd.DataFrame, outcome: str, title: str, alpha: float, ax: Any = None) -> Any:
+    """The observed and the counterfactual outcome, the latter's interval, and the units behind."""
+    times = time_axis(ax := _axes(ax), frame["treated"])
+    ax.plot(times, frame["observed"].to_numpy(), color="0.15", label="Observed")
+    ax.plot(times, frame["counterfactual"].to_numpy(), "--", color="C0", label="Counterfactual")
+    lower, upper, counts = (frame[name].to_numpy() for name in ("ci_lower", "ci_upper", "units"))
+    if (is_known := np.isfinite(lower)).any():
+        # The interval of a point with very few units would flatten all the rest.
+        is_usual = upper - lower <= WIDEST * np.nanmedian(upper - lower)
+        ax.update_datalim([(0, lower[is_usual].min()), (0, upper[is_usual].max())], updatex=False)
+        ax.autoscale_view()
+        ax.set_ylim(ax.get_ylim())
+        style = {"color": "C0", "alpha": 0.2}
+        label = f"{100 * (1 - alpha):g}% interval"
+        ax.fill_between(times, lower, upper, linewidth=0, label=label, **style)
+        padded = np.pad(is_known, 1)
+        alone = is_known & ~padded[:-2] & ~padded[2:]
+        ax.vlines(times[alone], lower[alone], upper[alone], linewidth=8, **style)
+    elif frame["treated"].any():
+        title += " (no standard errors)"
+    if len(times) > 1 and (np.ptp(counts) or frame.index.name == "event_time"):
+        _unit_counts(ax, times, counts)
+    if (frame["composition"].abs() > 1e-9 * frame["observed"].abs().max()).any():
+        title += ", net of changes in composition"
+    ax.set_ylabel(_text(outcome))
+    ax.set_title(_text(title), pad=36)
+    legend_above(ax, 3)
     return ax
 
 
@@ -150,5 +206,5 @@ def statuses(frame: pd.DataFrame, ax: Any = None) -> Any:
     ax.set(xlabel=_text(frame.columns.name), ylabel=ylabel)
     present = [entry for code, entry in enumerate(STATUSES.items()) if (grid == code).any()]
     handles = [Patch(facecolor=colour, edgecolor="0.6", label=name) for name, colour in present]
-    _legend_above(ax, 3, handles=handles)
+    legend_above(ax, 3, handles=handles)
     return ax

@@ -46,6 +46,7 @@ class CounterfactualExtras:
         not_imputed: The treated rows that are in no average, by reason.
         leverage: The mean variance of a treated cell's prediction over that of an error.
         is_default: Whether the kind of inference was chosen by the number of treated units.
+        anticipated: The mean gap on the rows that `anticipation` keeps out of the fit, if any.
     """
 
     period_side: Array
@@ -59,6 +60,7 @@ class CounterfactualExtras:
     leverage: float
     is_default: bool
     validation: Validation | None = None
+    anticipated: MeanGaps | None = None
 
 
 CounterfactualFit = Fit["CounterfactualEstimator", CounterfactualOptions, CounterfactualExtras]
@@ -81,11 +83,13 @@ def _extras(
 ) -> CounterfactualExtras:
     treated, spells = panel.cells(panel.treated), panel.options.spells
     lost = {why: int(spells.treated[rows].sum()) for why, rows in panel.sample.dropped.items()}
+    times = codes_of(panel.event_times)[1]
+    anticipated = found.take(slice(1 + len(times), None))
     return CounterfactualExtras(
         period_side=imputation.period_side,
         params=imputation.params,
-        event_times=codes_of(panel.event_times)[1],
-        by_event=found.take(slice(1, None)).compressed(),
+        event_times=times,
+        by_event=found.take(slice(1, 1 + len(times))).compressed(),
         n_treated_units=int(treated.any(axis=1).sum()),
         n_treated_cells=int(treated.sum()),
         n_controls=panel.n_controls,
@@ -93,6 +97,7 @@ def _extras(
         leverage=imputation.leverage(treated),
         is_default=panel.options.covariance.kind == "auto",
         validation=chosen,
+        anticipated=anticipated.compressed() if panel.anticipated.any() else None,
     )
 
 
@@ -139,6 +144,15 @@ def _coefficients(
     return params, covariance, unidentified.lost_terms(absorption, names[1:])
 
 
+def _anticipation_in_words(periods: int, found: MeanGaps | None) -> str:
+    span = "period before a spell is" if periods == 1 else f"{periods} periods before a spell are"
+    words = f"The last {span} neither fitted nor in the average effect."
+    if found is None:
+        return f"{words} No such row is seen."
+    error = f" (standard error {found.errors[0]:.4g})" if np.isfinite(found.errors[0]) else ""
+    return f"{words} The mean gap there is {found.estimates[0]:.4g}{error}."
+
+
 class CounterfactualEstimator(Estimator):
     @classmethod
     def read_options(
@@ -173,6 +187,7 @@ class CounterfactualEstimator(Estimator):
             min_untreated=None if least is None else whole_number("min_untreated", least, 1),
             max_factors=whole_number("max_factors", given["max_factors"], 1),
             carryover=whole_number("carryover", given["carryover"]),
+            anticipation=whole_number("anticipation", given["anticipation"], 0, MOST_REPEATS),
             maxiter=whole_number("maxiter", given["maxiter"], 1),
             n_jobs=runtime.read_jobs(given["n_jobs"]),
             use_t=flag("use_t", given["use_t"]),
@@ -187,7 +202,8 @@ class CounterfactualEstimator(Estimator):
         kind, cautions = panel.choose_inference(options.covariance.kind)
         imputation = panel.impute(split := panel.checked_split(rank))
         inference, events = kind(panel, imputation), codes_of(panel.event_times)[0]
-        found, slope_spread = inference.averages(imputation, [panel.treated - 1, events])
+        groupings = [panel.treated - 1, events, panel.anticipated - 1]
+        found, slope_spread = inference.averages(imputation, groupings)
         params, covariance, absorbed = _coefficients(panel, imputation, found, slope_spread)
         structure, extras = panel.structure(imputation), _extras(panel, imputation, found, chosen)
 
@@ -238,6 +254,8 @@ class CounterfactualEstimator(Estimator):
         remarks += (method := METHODS[options.method]).remarks(fit)
         if options.carryover:
             remarks.append(f"The first {options.carryover} periods after a spell are not fitted.")
+        if options.anticipation:
+            remarks.append(_anticipation_in_words(options.anticipation, extras.anticipated))
         return Description(
             title="Treatment Effects by Counterfactual",
             settings={

@@ -41,6 +41,7 @@ class CounterfactualOptions(Options):
     Attributes:
         penalty: τ, or for matrix completion λ.
         carryover: How many periods after each spell are kept out of the fit.
+        anticipation: And how many before it.
     """
 
     spells: Spells
@@ -50,6 +51,7 @@ class CounterfactualOptions(Options):
     min_untreated: int | None = None
     max_factors: int = 5
     carryover: int = 0
+    anticipation: int = 0
     maxiter: int = 500
     n_jobs: int | None = None
 
@@ -111,6 +113,7 @@ class TreatedPanel:
         problem: The outcome and the other regressors, on all observed cells.
         treated: (n,).
         untreated: (n,). The rows that may be fitted.
+        anticipated: (n,). The rows just before a spell, which are predicted but not treated.
         exposed: (N,). The units that are ever treated.
         fitted_rows: Where β and the factors come from, in words.
     """
@@ -127,6 +130,12 @@ class TreatedPanel:
         if options.carryover:
             spells.calendar.require("carryover")
             self.untreated &= ~(spells.event_times(from_exit=True)[sample.rows] < options.carryover)
+        self.anticipated = np.zeros(sample.size, dtype=bool)
+        if options.anticipation:
+            spells.calendar.require("anticipation")
+            is_near = spells.event_times()[sample.rows] >= -options.anticipation
+            self.anticipated = self.untreated & is_near
+            self.untreated &= ~is_near
         self.first_treated = spells.first_treated()[sample.rows]
         self.exposed = self.units_with(self.first_treated < len(spells.calendar.labels))
         self.n_controls = int((~self.exposed).sum())
@@ -150,7 +159,13 @@ class TreatedPanel:
     def event_times(self) -> Array:
         """(n,). NaN also in the periods of `carryover`, which are neither treated nor untreated."""
         times = self.options.spells.event_times()[self.sample.rows]
-        return np.where(self.treated | self.untreated, times, np.nan)
+        return np.where(self.treated | self.untreated | self.anticipated, times, np.nan)
+
+    @cached_property
+    def spell_codes(self) -> Array:
+        """(n,). One code for the rows of a spell and those that lead up to it."""
+        pairs = self.sample.units, self.options.spells.cohorts()[self.sample.rows]
+        return np.unique(pairs, axis=1, return_inverse=True)[1].ravel()
 
     @property
     def sources(self) -> Array:
@@ -192,10 +207,11 @@ class TreatedPanel:
             lost = pd.Series(found[self.treated & (found > 0)]).map(REASONS).value_counts()
             reasons = "; ".join(f"{why}: {count:,}" for why, count in lost.items())
             cause = reasons if found[self.treated].all() else "no degrees of freedom are left"
+            lower = "min_untreated or anticipation" if self.anticipated.any() else "min_untreated"
             raise DataError(
                 f"No treated cell can be imputed with factors({n_factors}) ({cause}). Treated "
                 "units need untreated periods, and treated periods need untreated units. Use fewer "
-                "factors or effects, or a lower min_untreated."
+                f"factors or effects, or a lower {lower}."
             )
         if not found.any() and spec.n_factors == n_factors:
             return self
