@@ -9,7 +9,15 @@ import pandas as pd
 from ife import runtime
 from ife.errors import OptionError, suggest
 from ife.simulation.cell import Cell
-from ife.simulation.experiments import cross_checks, groups, options, paper, robust, treatment
+from ife.simulation.experiments import (
+    cross_checks,
+    event_study,
+    groups,
+    options,
+    paper,
+    robust,
+    treatment,
+)
 from ife.simulation.runner import run
 
 STUDIES: dict[str, Callable[..., Iterable[Cell]]] = {
@@ -17,6 +25,7 @@ STUDIES: dict[str, Callable[..., Iterable[Cell]]] = {
     **options.STUDIES,
     **robust.STUDIES,
     **treatment.STUDIES,
+    **event_study.STUDIES,
     **cross_checks.STUDIES,
     **groups.STUDIES,
 }
