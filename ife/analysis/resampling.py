@@ -70,7 +70,7 @@ def attempt(fit: Callable[[S], T], sample: S) -> T | str:
         return str(error).partition(". ")[0].partition(": ")[0]
 
 
-def _count_failures(outcomes: list, what: str) -> pd.Series:
+def count_failures(outcomes: list, what: str) -> pd.Series:
     reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     if reasons:
         listed = "; ".join(f"{reason}: {count}" for reason, count in reasons.items())
@@ -84,7 +84,7 @@ def run_draws(
     """A row for each draw that succeeds; and how many failed, by reason."""
     tasks = range(whole_number("reps", reps, 2, MOST_REPEATS))
     outcomes = list(runtime.run_tasks(draw, tasks, n_jobs, progress, label.title()))
-    failed = _count_failures(outcomes, "draws")
+    failed = count_failures(outcomes, "draws")
     rows = {number: row for number, row in enumerate(outcomes) if not isinstance(row, str)}
     if len(rows) < 2:
         raise DataError(f"The {label} draws failed: {failed.idxmax()}. Simplify the model.")
@@ -264,7 +264,7 @@ def jackknife(
         calendar.require("The jackknife")
     tasks = list(product(range(1 + whole_number("splits", splits, 1, MOST_REPEATS)), (0, 1)))
     outcomes = list(runtime.run_tasks(partial(_half, job), tasks, n_jobs, progress, "Jackknife", 2))
-    failed = _count_failures(outcomes, "half panels")
+    failed = count_failures(outcomes, "half panels")
 
     # The bias is a·N/n + b·T/n. Halving the periods raises N/n, and halving the units T/n: by a
     # factor of two on a balanced panel, and by what the halves' sizes say on any other.

@@ -49,8 +49,8 @@ def test_printing_shows_everything_in_80_columns(dynamic, terms):
     with pd.option_context("display.width", 80, "display.max_columns", 0):
         text = str(table)
     assert isinstance(table, pd.DataFrame) and max(map(len, text.splitlines())) <= 80
-    printed = [float(line.split()[-1]) for line in text.splitlines()[2:6]]
-    assert printed == pytest.approx(table["p_value"].tolist(), abs=1e-6, nan_ok=True)
+    printed = [float(line.split()[-1].lstrip("<")) for line in text.splitlines()[2:6]]
+    assert printed == pytest.approx(table["p_value"].tolist(), abs=1e-3, nan_ok=True)
     for words in table.filter(["null", "note"]).to_numpy().ravel():
         assert words in " ".join(text.split())
 

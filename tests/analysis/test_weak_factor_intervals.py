@@ -128,7 +128,7 @@ def test_the_output_carries_its_caveats(holes):
     assert "very wide for a treatment dummy" in repr(balanced)
     assert "not proved" not in balanced._repr_html_() and "not proved" in gapped._repr_html_()
     assert repr(pickle.loads(pickle.dumps(gapped))) == repr(gapped)
-    assert type(gapped.loc["x1"]) is pd.DataFrame
+    assert gapped.attrs["notes"][0][:30] not in repr(gapped.loc["x1"])
 
 
 def test_refusals(dynamic):
