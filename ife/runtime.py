@@ -111,13 +111,19 @@ def _has_streams() -> bool:
     return not any(stream is None or getattr(stream, "closed", False) for stream in streams)
 
 
+def _is_watched() -> bool:
+    """Whether stderr is a terminal or a notebook's cell, where a bar can redraw itself."""
+    in_notebook = type(sys.stderr).__module__.startswith(("ipykernel", "marimo", "google.colab"))
+    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
+
+
 def progress_bar(show: bool, label: str, unit: str, total: int | None = None) -> tqdm:
     return tqdm(
         total=total,
         desc=label,
         unit=f" {unit}",
         delay=PROGRESS_DELAY,
-        disable=not (show and _has_streams()),  # tqdm writes to one, and flushes both
+        disable=not (show and _has_streams() and _is_watched()),  # tqdm flushes both streams
         leave=False,
     )
 

@@ -1,5 +1,6 @@
 """Parallel work, progress bars, and what an import loads."""
 
+import io
 import subprocess
 import sys
 
@@ -44,7 +45,18 @@ def test_import_loads_no_optional_library_and_no_study():
     assert ife.__getattr__("simulation").Autoregressive is Autoregressive
 
 
+def test_progress_stays_out_of_a_log_but_shows_in_a_notebook(dynamic, monkeypatch, capsys):
+    monkeypatch.setattr(runtime, "PROGRESS_DELAY", 0)
+    fit(DYNAMIC, dynamic).bootstrap(2)
+    assert not capsys.readouterr().err
+    cell = type("OutStream", (io.StringIO,), {"__module__": "ipykernel.iostream"})()
+    monkeypatch.setattr(sys, "stderr", cell)
+    fit(DYNAMIC, dynamic)
+    assert "Fitting" in cell.getvalue()
+
+
 def test_progress_shows_on_a_long_fit_and_can_be_turned_off(dynamic, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     fit(DYNAMIC, dynamic)
     assert not capsys.readouterr().err
     monkeypatch.setattr(runtime, "PROGRESS_DELAY", 0)

@@ -27,7 +27,7 @@ def unit_frame(fit: CCEFit, name: str | None, alpha: float) -> tuple[pd.DataFram
 def fitted(fit: CCEFit) -> Array:
     """On the sample's rows, at the pooled slopes or at each unit's own."""
     slopes = fit.params if fit.options.method == "pooled" else fit.extras.unit_params
-    grid = regressions(fit.prepared, fit.options.average_lags).residuals(slopes)
+    grid = regressions(fit.prepared, fit.options).residuals(slopes)
     return fit.prepared.sample.values[0] - grid.take(fit.prepared.sample.cells)
 
 

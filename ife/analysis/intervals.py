@@ -1,7 +1,7 @@
 """Predictions with their standard errors, as statsmodels' own records."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,13 +28,23 @@ LINKS = {
     "poisson": families.links.Log,
 }
 
-# Regressors (K, rows), and each row's unit and period among the fit's.
-Rows = tuple[Array, Array, Array]
+
+class Rows(NamedTuple):
+    """Regressors (K, rows), and each row's unit and period among the fit's.
+
+    Attributes:
+        later: The unit slopes' variables in further periods, which follow the fit's.
+    """
+
+    regressors: Array
+    units: Array
+    periods: Array
+    later: Array | None = None
 
 
 def fitted_rows(fit: AnyFit) -> Rows:
     sample = fit.prepared.sample
-    return sample.values[1 : 1 + len(fit.params)], sample.units, sample.periods
+    return Rows(sample.values[1 : 1 + len(fit.params)], sample.units, sample.periods)
 
 
 def _traits(terms: Sequence[PeriodTerm]) -> pd.MultiIndex:
@@ -44,16 +54,20 @@ def _traits(terms: Sequence[PeriodTerm]) -> pd.MultiIndex:
 def new_rows(fit: AnyFit, predictor: Predictor, new: Table, context: Mapping[str, Any]) -> Rows:
     """Rows that have been predicted already, so that nothing needs a second warning."""
     if not new.n_rows:
-        return np.empty((len(fit.params), 0)), np.empty(0, int), np.empty(0, int)
+        return Rows(np.empty((len(fit.params), 0)), np.empty(0, int), np.empty(0, int))
     with runtime.ignoring():
         regressors = predictor.regressors(new, context)[1]
         units, periods, terms = predictor.cells(new, context)
+        slopes = predictor.unit_slopes(new, periods, context)
+    if fit.spec.slopes and not predictor.has_period_parameters:
+        later, periods = np.unique(np.nan_to_num(slopes), axis=0, return_inverse=True)
+        return Rows(regressors, units, fit.facts.shape[1] + periods.ravel(), later)
     if terms and not (fit.n_factors or fit.spec.unit_effects):
         # Such a row need not be one of a fitted unit. Any with the same traits can stand in.
         known = _traits(fit.structure.terms)
         first = np.flatnonzero(~known.duplicated())
         units = np.append(first, -1)[known[first].get_indexer(_traits(terms))]
-    return regressors, units, periods
+    return Rows(regressors, units, periods)
 
 
 def _curvature_and_noise(fit: AnyFit) -> tuple[Array, Array]:
@@ -103,10 +117,17 @@ def _index_variances(fit: AnyFit, rows: Rows) -> Array:
         _warn_if_correlated(fit)
     is_sandwich = fit.options.covariance.kind in ("robust", "HC0") and not spec.named("instrument")
     weights, noise = map(sample.grid, _curvature_and_noise(fit))
-    regressors = sample.grid(fitted_rows(fit)[0])
+    regressors = sample.grid(fitted_rows(fit).regressors)
+    if rows.later is not None:
+        variables = np.column_stack([np.ones(len(rows.later)), rows.later])
+        factors = np.vstack([factors, variables @ prepared.slope_basis.to_slopes])
+        regressors, weights, noise = (
+            np.concatenate([grid, np.zeros((*grid.shape[:-1], len(variables)))], axis=-1)
+            for grid in (regressors, weights, noise)
+        )
     with runtime.blas_threads(sample.mask.size):
         cells = regressors, weights, noise, factors, loadings
-        return CellVariances(*cells, fit.covariance.matrix, spec.mean, is_sandwich).at(*rows)
+        return CellVariances(*cells, fit.covariance.matrix, spec.mean, is_sandwich).at(*rows[:3])
 
 
 def of_index(
@@ -114,7 +135,7 @@ def of_index(
 ) -> PredictionResults:
     caution(fit, "the standard errors of predictions")
     variances = np.where(index.isna(), np.nan, _index_variances(fit, rows))
-    if fit.structure.terms and (unlike := (rows[1] < 0) & index.notna().to_numpy()).any():
+    if fit.structure.terms and (unlike := (rows.units < 0) & index.notna().to_numpy()).any():
         variances[unlike] = np.nan
         warn(
             f"{unlike.sum():,} predictions have no standard error: no unit of the fit has their "

@@ -91,10 +91,48 @@ class Predictor:
         terms = [self._on_rows(term, new, units, variables) for term in self.structure.terms]
         return units, periods, terms
 
+    @property
+    def has_period_parameters(self) -> bool:
+        return bool(self.structure.factors.shape[1] or self.spec.period_effects)
+
+    def unit_slopes(self, new: Table, periods: Array, context: Mapping[str, Any]) -> Array:
+        """Each row's variables with a slope by unit, (rows, S): as given, or else its period's."""
+        spec, variables = self.spec, self._slope_variables(new, context)
+        fitted = np.vstack([self.facts.slopes, np.full(len(spec.slopes), np.nan)])[periods]
+        rows = fitted.copy()
+        for column, name in zip(rows.T, spec.slopes, strict=True):
+            if name != spec.time:
+                given = variables.get(name, column)
+            else:
+                given = self._trend(new) if (periods < 0).any() else column
+            column[np.isfinite(given)] = given[np.isfinite(given)]
+        if not self.has_period_parameters:
+            return rows
+        least = 1e-6 * self.facts.slopes.std(axis=0)
+        changed = ~np.isclose(rows, fitted, rtol=1e-7, atol=least) & (periods >= 0)[:, None]
+        for row, at in np.argwhere(changed)[:1]:
+            raise DataError(
+                f"In row {new.label(row)}, {spec.slopes[at]!r} is not what it was for {spec.time} "
+                f"= {new[spec.time].iloc[row]} in the fit, and that period's effects and factors "
+                "hold only with that value. Restore it, or drop the column."
+            )
+        return fitted
+
+    def _trend(self, new: Table) -> Array:
+        """Each row's place on the fit's calendar, carried on beyond its ends; NaN if it is off."""
+        index, origin = self._panel(new), self.facts.calendar.positions[0]
+        places = np.append(index.calendar.require("A unit trend"), np.nan)[index.periods]
+        return places[: new.n_rows] - places[-len(self.facts.calendar.labels)] + origin
+
     def _unobserved(self, new: Table, context: Mapping[str, Any]) -> Array:
-        spec, facts, (units, periods, terms) = self.spec, self.facts, self.cells(new, context)
-        values = self.structure.at(units, periods, facts.slopes, terms)
-        undetermined = self.structure.is_undetermined(units, periods, facts.slopes, terms)
+        spec, (units, periods, terms) = self.spec, self.cells(new, context)
+        structure, slopes = self.structure, self.facts.slopes
+        own = self.unit_slopes(new, periods, context)
+        if spec.slopes and not self.has_period_parameters:  # each row is then a period of its own
+            structure, slopes = structure.on_periods(len(own)), own
+            periods = np.where(np.isnan(own).any(axis=1), -1, np.arange(len(own)))
+        values = structure.at(units, periods, slopes, terms)
+        undetermined = structure.is_undetermined(units, periods, slopes, terms)
         for term in terms:
             values[term.groups < 0], undetermined[term.groups < 0] = np.nan, False
         for name, positions, matters in (
@@ -114,9 +152,10 @@ class Predictor:
         return values
 
     def _slope_variables(self, new: Table, context: Mapping[str, Any]) -> dict[str, Array]:
-        """Those variables with a slope in each period that the new rows give."""
+        """Those variables with a slope in each period or unit that the new rows give."""
         recipe = self.recipe
         names = {name for term in self.structure.terms for name in term.slope_names}
+        names |= set(self.spec.slopes) - {self.spec.time}
         found = {name: numbers_from(new[name], name) for name in names if name in new}
         for term in recipe.slopes if names - found.keys() else ():
             read = {recipe.aliases.get(n, n) for c in term.factors for n in variables(tree(c))}
@@ -159,10 +198,9 @@ class Predictor:
         groups = np.where(rows[:, 0] >= 0, rows[:, 0], -1).astype(int)
         return replace(term, groups=groups, slopes=rows[:, 1:])
 
-    def _lag_rows(self, new: Table, n_stored: int) -> LagRows:
-        """Lags among the new rows followed by the stored ones. The new ones come first."""
+    def _panel(self, new: Table) -> PanelIndex:
+        """The index of the new rows, the stored ones, and last the fit's periods."""
         spec, calendar, empty = self.spec, self.facts.calendar, pd.Series([])
-
         known = pd.Series(calendar.labels)
         units = _stack(new[spec.unit], self.history.get(spec.unit, empty))
         units = units.convert_dtypes() if units.dtype.kind in "iu" else units
@@ -180,14 +218,15 @@ class Predictor:
                 raise DataError(f"New values of {spec.time!r} lie between the fit's periods.")
             return index
 
-        @cache
-        def panel() -> PanelIndex:
-            try:
-                return panel_with(new[spec.time])
-            except DataError:  # periods that are off the fit's calendar have no lags
-                seen = new[spec.time].isin(_stack(self.history.get(spec.time, empty), known))
-                return panel_with(new[spec.time].where(seen))
+        try:
+            return panel_with(new[spec.time])
+        except DataError:  # periods that are off the fit's calendar have no place
+            seen = new[spec.time].isin(_stack(self.history.get(spec.time, empty), known))
+            return panel_with(new[spec.time].where(seen))
 
+    def _lag_rows(self, new: Table, n_stored: int) -> LagRows:
+        """Lags among the new rows followed by the stored ones. The new ones come first."""
+        panel = cache(lambda: self._panel(new))
         parts = slice(0, new.n_rows), slice(new.n_rows, new.n_rows + n_stored)
         return lambda order: [panel().lag_rows(order, part)[: parts[1].stop] for part in parts]
 

@@ -16,7 +16,7 @@ from ife.estimators.shared.covariances import (
 )
 from ife.estimators.shared.fit import Description, Estimator, Fit, Tick, no_tick
 from ife.estimators.shared.note import Note, if_exact, warning
-from ife.estimators.shared.options import Covariance, Options, is_auto
+from ife.estimators.shared.options import Covariance, Options, Procedure, is_auto, is_default
 from ife.estimators.shared.structure import Structure
 from ife.inference import cce, dynamics
 from ife.inference.bias import TERMS
@@ -30,6 +30,7 @@ from ife.solvers.problem import Array, Solution
 
 CCEMethod = Literal["pooled", "mean-group"]
 CCECovType = Literal["nonparametric", "cluster"]
+CCEAverages = Literal["raw", "net"]
 
 NO_AVERAGE = "missing lag of the averages"
 SHORT = "unit with too few observations"
@@ -38,6 +39,8 @@ COLLINEAR = "unit with unidentified slopes"
 FEW_UNITS = 5
 # Leaving out over this share of the units gets a warning, and not only a note.
 MANY_DROPPED = 0.1
+# Plain and net averages get a note this many standard errors apart.
+APART = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +48,7 @@ class CCEOptions(Options):
     method: str = "pooled"
     average_lags: int = 0
     jackknife: bool = False
+    averages: str = "raw"
 
     @property
     def is_clustered(self) -> bool:
@@ -100,18 +104,23 @@ def average_terms(spec: Specification, lags: int) -> list[tuple[str, int]]:
     return terms
 
 
-def _averages(prepared: Prepared, lags: int) -> tuple[Array, Array]:
+def _averages(prepared: Prepared, options: CCEOptions) -> tuple[Array, Array]:
     """The means and their counts in the sample's periods, each (T, C)."""
     spec, calendar = averaged(prepared.spec), prepared.sample.calendar
-    found = [spec.averages.at(name, lag, calendar) for name, lag in average_terms(spec, lags)]
+    found = [
+        spec.averages.at(name, lag, calendar, net=options.averages == "net")
+        for name, lag in average_terms(spec, options.average_lags)
+    ]
     means, counts = np.transpose(found, (1, 2, 0))
     return means, counts
 
 
-def regressions(prepared: Prepared, lags: int, periods: Array | bool = True) -> UnitRegressions:
+def regressions(
+    prepared: Prepared, options: CCEOptions, periods: Array | bool = True
+) -> UnitRegressions:
     """Each unit's regression on the averages and the additive part, in the flagged periods."""
     sample = prepared.sample
-    common = np.hstack([prepared.problem.known_factors[:, 1:], _averages(prepared, lags)[0]])
+    common = np.hstack([prepared.problem.known_factors[:, 1:], _averages(prepared, options)[0]])
     return UnitRegressions.of(sample.grid(sample.values), sample.mask & periods, common)
 
 
@@ -138,12 +147,15 @@ def unstable_in_words(fit: CCEFit) -> str:
 
 def _parts(prepared: Prepared, options: CCEOptions, periods: Array) -> list[UnitRegressions]:
     """The regressions on the flagged periods; and for the jackknife, on each half of them."""
-    spans = [periods]
-    if options.jackknife:
-        positions = prepared.sample.calendar.positions
-        is_early = positions <= (positions[periods].min() + positions[periods].max()) // 2
-        spans += [periods & is_early, periods & ~is_early]
-    return [regressions(prepared, options.average_lags, span) for span in spans]
+    whole = regressions(prepared, options, periods)
+    if not options.jackknife:
+        return [whole]
+    # Units that have no regression at all must not move the middle.
+    usable = ~np.any(list(_unusable([whole], options).values()), axis=0)
+    positions = prepared.sample.calendar.positions
+    spanned = positions[periods & prepared.sample.mask[usable].any(axis=0)]
+    is_early = positions <= (spanned[0] + spanned[-1]) // 2 if len(spanned) else periods
+    return [whole, *(regressions(prepared, options, periods & h) for h in (is_early, ~is_early))]
 
 
 def _unusable(parts: list[UnitRegressions], options: CCEOptions) -> dict[str, Array]:
@@ -205,9 +217,9 @@ def _without(prepared: Prepared, periods: Array, units: dict[str, Array]) -> Pre
     return Prepared(replace(spec, dropped_units=dropped), sample)
 
 
-def _notes_on_averages(prepared: Prepared, lags: int) -> Iterator[Note]:
+def _notes_on_averages(prepared: Prepared, options: CCEOptions) -> Iterator[Note]:
     """What is wrong with the averages themselves."""
-    (means, counts), spec = _averages(prepared, lags), prepared.spec
+    (means, counts), spec = _averages(prepared, options), prepared.spec
     if (thin := counts.min(axis=1) < FEW_UNITS).any():
         yield warning(
             "thin_averages",
@@ -244,11 +256,28 @@ def _notes_on_units(
         )
 
 
+def _notes_on_composition(raw: CCEFit, net: CCEFit) -> Iterator[Note]:
+    if raw.spec.names != net.spec.names:
+        return
+    gaps = np.abs(raw.params - net.params) / np.maximum(np.minimum(raw.errors, net.errors), 1e-300)
+    if gaps[at := gaps.argmax()] > APART:
+        text = (
+            "The plain averages move with which units are present, so the estimates depend on "
+            f"the units' levels. Averages net of unit effects take {raw.spec.names[at]!r} from "
+            f"{raw.params[at]:.3g} to {net.params[at]:.3g}, by {gaps[at]:.1f} standard errors. Use "
+            'fit(procedure="robust").'
+        )
+        yield Note("raw_averages", text)
+
+
 class CCEEstimator(Estimator):
     @classmethod
     def read_options(cls, prepared: Prepared, table: Table, **given: Any) -> CCEOptions:
         spec, average_lags = averaged(prepared.spec), given["average_lags"]
-        cov_type = given["cov_type"]
+        cov_type, procedure = given["cov_type"], one_of("procedure", given["procedure"], Procedure)
+        averages = given["averages"]
+        if procedure == "robust" and is_default(averages):
+            averages = "net"
         if is_auto(average_lags):
             average_lags = default_lags(spec.averages.n_periods) if spec.has_feedback else 0
         if SPELLINGS.get(str(cov_type).lower()) == "cluster":
@@ -259,7 +288,10 @@ class CCEEstimator(Estimator):
             method=one_of("method", given["method"], CCEMethod),
             average_lags=whole_number("average_lags", average_lags),
             jackknife=flag("jackknife", given["jackknife"]),
+            averages=one_of("averages", averages, CCEAverages),
         )
+        if options.averages == "net" and spec.averages.net_means is None:
+            raise OptionError("This model was saved without net averages. Build it again.")
         refuse_long_bandwidth("average_lags", options.average_lags, prepared)
         if options.is_clustered and options.method == "mean-group":
             raise OptionError(
@@ -270,8 +302,19 @@ class CCEEstimator(Estimator):
 
     @classmethod
     def fit(cls, prepared: Prepared, options: CCEOptions, tick: Tick = no_tick) -> CCEFit:
-        spec, lags = prepared.spec, options.average_lags
-        periods = np.isfinite(_averages(prepared, lags)[0].sum(axis=1))
+        fit = cls._fit(prepared, options)
+        if options.averages == "net" or not averaged(prepared.spec).averages.net_means:
+            return fit
+        try:
+            net = cls._fit(prepared, replace(options, averages="net"))
+        except DataError:
+            return fit
+        return replace(fit, notes=(*fit.notes, *_notes_on_composition(fit, net)))
+
+    @classmethod
+    def _fit(cls, prepared: Prepared, options: CCEOptions) -> CCEFit:
+        spec = prepared.spec
+        periods = np.isfinite(_averages(prepared, options)[0].sum(axis=1))
         if not periods.any():
             raise _too_short(prepared, options)
         parts = _parts(prepared, options, periods)
@@ -287,9 +330,8 @@ class CCEEstimator(Estimator):
             if np.isnan(part.pooled_inverse).any():
                 raise _unidentified(spec, spec.names[np.bincount(part.weakest()).argmax()])
         prepared = _without(prepared, periods, unusable)
-        return cls._combined(
-            prepared, options, parts, [*notes, *_notes_on_averages(prepared, lags)]
-        )
+        notes += _notes_on_averages(prepared, options)
+        return cls._combined(prepared, options, parts, notes)
 
     @classmethod
     def _combined(
@@ -345,6 +387,8 @@ class CCEEstimator(Estimator):
             f"The averages of {listing(names, 8)} stand in for the factors. That takes at most "
             f"{len(names)} factors, and mean loadings of full rank."
         ]
+        if options.averages == "net":
+            remarks.append("They are net of the units' own effects.")
         if len(dropped := spec.dropped_units):
             remarks.append(f"Units left out: {listing(dropped.index)}; see dropped_units.")
         method = f"CCE {options.method}" + (", jackknife" if options.jackknife else "")

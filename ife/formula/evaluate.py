@@ -180,9 +180,10 @@ class Evaluator:
         except Exception as error:
             self.refuse_text(code)
             remedy = " Check the types of its columns, or build it as a column before the fit."
-            raise FormulaError(
-                f"Cannot compute `{shown}`: {error}.{advice(shown) or remedy}"
-            ) from error
+            # pandas' KeyError lists every value that it did not find.
+            cause = "" if isinstance(error, KeyError) and len(str(error)) > 80 else f": {error}"
+            message = f"Cannot compute `{shown}`{cause}.{advice(shown) or remedy}"
+            raise FormulaError(message) from error
         if is_pooled:
             self.pooled.append(code)
         if not expression.blanks_on_purpose:

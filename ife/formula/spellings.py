@@ -36,6 +36,10 @@ REMARKS = {
     r"\b(Entity|Time|Fixed)Effects\b|\babsorb\(|,\s*fe\b|\(\s*1\s*\|": (
         "Additive effects go after a bar: `y ~ x | unit + time`."
     ),
+    r"^\w+\[[^\W\d]\w*\]$": (
+        "For a slope in each group write C(group):x. The form unit[x] goes after the bar, and "
+        "needs an x that varies by period only."
+    ),
     r"\b(c?sw0?|mvsw)\(": "Fit each model by itself, and set them side by side with ife.table.",
     r"\boffset\(": "Pass it to IFEGLM.from_formula as offset= or exposure=.",
     r"\b(cluster|vce)\(": 'Clusters go to fit(cov_type="cluster", cov_kwds={"groups": …}).',

@@ -18,9 +18,32 @@ from ife.panel.sample import Sample
 from ife.panel.table import Table
 
 
+def _is_nested(coarse: pd.Series, fine: pd.Series) -> bool:
+    """Whether a column groups the levels of another. The first rows mostly rule it out."""
+    for rows in (slice(1000), slice(None)):
+        inner, outer = factorize(fine.iloc[rows])[0], factorize(coarse.iloc[rows])[0]
+        pairs = inner * (outer.max(initial=0) + 2) + outer
+        if len(pd.unique(pairs)) > len(pd.unique(inner)):
+            return False
+    return bool(outer.max(initial=0) < inner.max(initial=0) < len(inner) - 1)
+
+
+def _finest(table: Table, effects: Sequence[Effect]) -> list[str]:
+    """The plain effects. A group of units or periods gives way to its slope, as in `reg[year]`."""
+    plain = [effect for effect in effects if not effect.crossed]
+    groups = [
+        effect
+        for effect in plain
+        if any(_is_nested(table[effect.name], table[e.name]) for e in plain if e is not effect)
+    ]
+    names = [effect.name for effect in plain if effect not in groups]
+    slopes = [name for effect in groups for name in effect.slopes if name in table]
+    return list(dict.fromkeys([*names, *slopes[:1]])) if len(names) < 2 else names
+
+
 def named_dimensions(table: Table, effects: Sequence[Effect], unit: str | None) -> list[str]:
     """The effects that can be the unit or the time. `region^year` names the time too."""
-    plain = [effect.name for effect in effects if not effect.crossed]
+    plain = _finest(table, effects)
     crossed = [effect.crossed for effect in effects if effect.crossed]
     unit = unit or next(iter(plain), None)
     if not crossed or unit is None or set(plain) - {unit} or any(unit in c for c in crossed):

@@ -1,4 +1,4 @@
-"""Each variable's mean by period, over every row that has it, complete or not."""
+"""Each variable's mean by period, over the rows that have it and the outcome."""
 
 import copy
 from dataclasses import dataclass, field
@@ -8,12 +8,18 @@ import pandas as pd
 
 from ife.formula import design as designs
 from ife.formula.evaluate import Evaluator
-from ife.formula.terms import display, read_outcome, split_lag
+from ife.formula.terms import current_variables, display, read_outcome, split_lag, tree
+from ife.inputs.additive import expression_values
+from ife.inputs.effect_columns import SlopeBasis
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request, read_index
+from ife.inputs.rows import numbers_from
 from ife.inputs.specification import Recipe, Specification
 from ife.panel.calendar import Calendar
+from ife.panel.index import PanelIndex
 from ife.panel.table import Table
+from ife.solvers.grids.components import orthogonal_to
+from ife.solvers.grids.projection import project
 from ife.solvers.problem import Array
 
 
@@ -26,20 +32,24 @@ class Averages:
         means: By name, (T,), in units of the variable's own spread; NaN where no row has it.
         counts: By name, (T,). The rows behind each mean.
         n_periods: How many periods of the subset have the outcome.
+        net_means: `means`, net of the units' own effects, for the variables where that matters.
+            None in results that were saved before 0.3.0.
     """
 
     calendar: Calendar
     means: dict[str, Array]
     counts: dict[str, Array]
     n_periods: int
+    net_means: dict[str, Array] | None = None
 
-    def at(self, name: str, lag: int, periods: Calendar) -> tuple[Array, Array]:
+    def at(self, name: str, lag: int, periods: Calendar, net: bool) -> tuple[Array, Array]:
         """The means and the counts `lag` steps before each of the given periods."""
         places = self.calendar.labels.get_indexer(periods.labels)
         if lag:
             positions = self.calendar.require("A lag of the averages")
             places = pd.Index(positions).get_indexer(positions[places] - lag)
-        return np.append(self.means[name], np.nan)[places], np.append(self.counts[name], 0)[places]
+        means = self.means | (self.net_means or {}) if net else self.means
+        return np.append(means[name], np.nan)[places], np.append(self.counts[name], 0)[places]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +89,40 @@ def _standardised(values: Array) -> Array:
     return (values - values.mean()) / (values.std() + 1e-5 * abs(values.mean()) or 1.0)
 
 
+def _unit_terms(
+    spec: Specification, recipe: Recipe, evaluate: Evaluator, table: Table, index: PanelIndex
+) -> Array:
+    """What each unit has its own coefficient on, in all periods of the data; NaN where unknown."""
+    by_row = expression_values(evaluate, recipe.slopes) if recipe.slopes else {}
+    columns = [np.ones(len(index.calendar.labels))]
+    for name in spec.slopes:
+        if name == spec.time:
+            columns.append(index.calendar.positions)
+            continue
+        values = pd.Series(by_row[name] if name in by_row else numbers_from(table[name], name))
+        columns.append(values.groupby(index.periods).median().reindex(range(len(columns[0]))))
+    return np.column_stack(columns)
+
+
+def _net_means(values: Array, units: Array, periods: Array, terms: Array) -> Array | None:
+    """The period effects beside each unit's own terms. None where plain means are the same."""
+    is_known = np.isfinite(terms.sum(axis=1))[periods]
+    seen, periods = np.unique(periods[is_known], return_inverse=True)
+    units, values = pd.factorize(units[is_known])[0], values[is_known]
+    if not len(values) or len(values) == (units.max() + 1) * len(seen):
+        return None
+    grid, mask = np.zeros((2, units.max() + 1, len(seen)))
+    grid[units, periods], mask[units, periods] = values - values.mean(), 1
+    basis = SlopeBasis.of(terms[seen, 1:]).columns
+    basis = basis[:, basis.any(axis=0)]
+    found = project(grid[None], mask, basis, np.ones((len(mask), 1)))
+    effects = orthogonal_to(found.period_coefficients[0], basis)[:, 0]
+    spread = np.sqrt(effects.var() + np.sum(found.residuals**2) / len(values))
+    means = np.full(len(terms), np.nan)
+    means[seen] = effects / (spread + 1e-5 * np.abs(values).mean() or 1.0)
+    return means
+
+
 def with_averages(
     prepared: Prepared, recipe: Recipe, outcome_text: str, table: Table, request: Request
 ) -> AveragedSpecification:
@@ -97,13 +141,21 @@ def with_averages(
     beyond = ~np.isin(index.periods, index.periods[chosen])
     counted = chosen | (index.placed & beyond & np.isin(index.units, index.units[chosen]))
 
-    means, counts, size = {}, {}, len(index.calendar.labels)
+    # A row without the outcome is left out as if by `subset`.
+    for name in current_variables(tree(outcome)):
+        if (name := recipe.aliases.get(name, name)) in table:
+            counted &= table[name].notna().to_numpy()
+
+    means, counts, net_means, size = {}, {}, {}, len(index.calendar.labels)
+    terms = _unit_terms(spec, recipe, evaluate, table, index)
     with np.errstate(invalid="ignore"):
         for name, values in _variables(spec, recipe, evaluate, outcome).items():
             rows = counted & np.isfinite(values)
-            counts[name] = np.bincount(index.periods[rows], minlength=size)
-            sums = np.bincount(index.periods[rows], _standardised(values[rows]), size)
-            means[name] = sums / counts[name]
+            units, periods = index.units[rows], index.periods[rows]
+            counts[name] = np.bincount(periods, minlength=size)
+            means[name] = np.bincount(periods, _standardised(values[rows]), size) / counts[name]
+            if (net := _net_means(values[rows], units, periods, terms)) is not None:
+                net_means[name] = net
     n_periods = np.count_nonzero(counts[spec.outcome][np.unique(index.periods[chosen])])
 
     # A unit that is gone is listed under the reason that took its last rows.
@@ -113,6 +165,6 @@ def with_averages(
     reasons[index.units[sample.rows]] = ""
     return AveragedSpecification(
         **vars(spec),
-        averages=Averages(index.calendar, means, counts, int(n_periods)),
+        averages=Averages(index.calendar, means, counts, int(n_periods), net_means),
         dropped_units=pd.Series(reasons, index.unit_labels)[reasons != ""],
     )

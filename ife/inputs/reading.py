@@ -20,6 +20,7 @@ from ife.inputs.effect_columns import refuse_idle_slopes
 from ife.inputs.references import without_references
 from ife.inputs.rows import (
     complete_rows,
+    naming_dropped,
     read_offset,
     read_subset,
     read_weights,
@@ -214,7 +215,8 @@ def read(
         slopes=additive.unit_slopes(sample),
         period_terms=additive.period_terms(sample),
     )
-    refuse_idle_slopes(sample)
+    with naming_dropped(dropped):
+        refuse_idle_slopes(sample)
 
     name = display(outcome, parts.aliases)
     columns = descriptions.describe(evaluate, outcome, design, roles)

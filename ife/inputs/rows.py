@@ -4,13 +4,13 @@ import ast
 import contextlib
 import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ife.errors import DataError, listing, warn
+from ife.errors import DataError, FormulaError, listing, warn
 from ife.formula import design as designs
 from ife.formula.evaluate import Evaluator
 from ife.formula.syntax import STRING
@@ -108,6 +108,18 @@ def refuse_unplaced(table: Table, index: PanelIndex, evaluate: Evaluator, rows: 
                 f"such as row {table.label(filled[0])}. Fill it in, or drop those rows. Note that "
                 'pd.read_csv reads the code "NA" as missing unless keep_default_na=False.'
             )
+
+
+@contextlib.contextmanager
+def naming_dropped(dropped: Mapping[str, np.ndarray]) -> Iterator[None]:
+    """Add to a refusal which rows were left out, since it may be their doing."""
+    try:
+        yield
+    except (DataError, FormulaError) as error:
+        if dropped and not any(f"{reason}: " in str(error) for reason in dropped):
+            counts = "; ".join(f"{reason}: {len(rows):,}" for reason, rows in dropped.items())
+            error.args = (f"{error} Rows were left out before this check ({counts}).",)
+        raise
 
 
 def complete_rows(

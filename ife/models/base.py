@@ -20,6 +20,7 @@ from ife.inputs import arrays
 from ife.inputs.arguments import Missing, one_of, refuse_unknown, whole_number
 from ife.inputs.prepared import Prepared
 from ife.inputs.reading import Request, Source, callers_variables, read
+from ife.inputs.rows import naming_dropped
 from ife.inputs.specification import Recipe, Specification
 from ife.models import storage
 from ife.models.common_results import Results
@@ -121,8 +122,8 @@ class PanelModel(Model):
                 f'missing={missing!r}. Fill them in, or pass missing="drop" to leave them out.'
             )
         spec = replace(spec, family=family)
-        self._check_sample(spec, sample, table)
-        with runtime.blas_threads(sample.mask.size):
+        with naming_dropped(sample.dropped), runtime.blas_threads(sample.mask.size):
+            self._check_sample(spec, sample, table)
             prepared = Prepared(spec, sample)
         self._attach(prepared.spec, recipe, prepared, source, table)
         for sentence in prepared.spec.removals_in_words(quote="`"):
@@ -135,7 +136,8 @@ class PanelModel(Model):
                     f"{spec.unit!r} and no {spec.time!r}. Effects and factors cannot be compared "
                     "across blocks; check the labels, or fit each block apart."
                 )
-        self._check_prepared(prepared)
+        with naming_dropped(prepared.sample.dropped):
+            self._check_prepared(prepared)
 
     def _check_sample(self, spec: Specification, sample: Sample, table: Table) -> None:
         """Raise where the data do not suit this kind of model."""
@@ -238,6 +240,7 @@ class PanelModel(Model):
         named = {name: value for name, value in given.items() if name not in ("self", "unknown")}
         options = self._options(named | given["unknown"])
         with (
+            naming_dropped(self.prepared.sample.dropped),
             runtime.blas_threads(self.prepared.sample.mask.size),
             runtime.progress_bar(options.progress, "Fitting", "steps") as bar,
         ):

@@ -8,6 +8,7 @@ from ife import runtime
 from ife.analysis import cce
 from ife.errors import FormulaError, OptionError
 from ife.estimators.cce import (
+    CCEAverages,
     CCECovType,
     CCEEstimator,
     CCEFit,
@@ -15,6 +16,7 @@ from ife.estimators.cce import (
     averaged,
     unstable_units,
 )
+from ife.estimators.shared.options import Procedure, default
 from ife.formula.syntax import Parts
 from ife.inputs.arguments import Missing
 from ife.inputs.averages import with_averages
@@ -111,12 +113,15 @@ class CCEResults(Results):
     def jackknife(self) -> "CCEResults":
         """This model with the half-panel jackknife, as `fit(jackknife=True)` gives it."""
         model: Any = self.model._derive(self._fit.prepared)
+        if self._fit.options.jackknife:
+            return model._results_from(self._fit)
         return model.fit(
             self.method,
             average_lags=self.average_lags,
             jackknife=True,
             cov_type=self.cov_type,
             use_t=self.use_t,
+            averages=self._fit.options.averages,
         )
 
     def plot_unit_params(
@@ -216,6 +221,8 @@ class CCE(PanelModel):
         jackknife: bool = False,
         cov_type: CCECovType = "nonparametric",
         use_t: bool = False,
+        procedure: Procedure = "paper",
+        averages: CCEAverages = default("raw"),
         **unknown: Any,
     ) -> CCEResults:
         """Estimate the mean slopes. Units that have none of their own are left out, and listed.
@@ -231,5 +238,9 @@ class CCE(PanelModel):
                 pooled method, "cluster" sums scores by unit; it needs no unit's own slopes, and so
                 keeps more units.
             use_t: Take tests and intervals from the t law, on N − 1 degrees of freedom.
+            procedure: "robust" takes averages="net", and otherwise the same defaults.
+            averages: "raw" takes plain means by period, as other packages do. "net" takes the
+                period effects of a fit with unit effects, which do not move when units enter or
+                leave. On a balanced panel the two agree.
         """
         return self._fit(locals())

@@ -80,7 +80,7 @@ def test_the_return_to_research(third_party):
 
 def test_averages_take_incomplete_rows_and_lags_and_trends_follow_the_calendar():
     data = reference("balanced_long").query("period != 9").sample(frac=0.95, random_state=0)
-    data = data.assign(y=data["y"].mask(np.arange(len(data)) % 13 == 0))
+    data = data.assign(x2=data["x2"].mask(np.arange(len(data)) % 13 == 0))
     res = cce("y ~ x1 + L(x2) + L(x1,3) | unit[period]", data).fit(average_lags=1)
     data = data.assign(far=lagged(data, "x1", 3))
     common = [means(data, ["y", "x1", "x2"], (0, 1)), means(data, ["far"]), data["period"]]

@@ -53,6 +53,12 @@ class Structure:
             total += own[:, 0] + (own[:, 1:] * term.slopes).sum(axis=1)
         return total
 
+    def on_periods(self, count: int) -> "Structure":
+        """Unit effects and slopes alone, for any number of periods."""
+        none = np.empty((count, 0))
+        blind = self.blind and self.blind.on_periods(count)
+        return replace(self, factors=none, period_effects=none, blind=blind)
+
     def is_undetermined(
         self, units: Array, periods: Array, slopes: Array, terms: Sequence[PeriodTerm] = ()
     ) -> Array:
