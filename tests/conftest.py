@@ -35,6 +35,7 @@ SOURCES = {
     "psid.csv": ("the R package bife", "Hyslop 1999; Fernández-Val 2009"),
     "pwt.csv": ("the Stata package xtdcce2", "Penn World Table, by Feenstra, Inklaar and Timmer"),
     "rd.csv": ("the R package pder", "Eberhardt, Helmers and Strauss 2013"),
+    "snmesp.csv": ("the R package plm", "Alonso-Borrego and Arellano 1999"),
     "turnout.csv": ("the R package fect", "Xu 2017"),
 }
 

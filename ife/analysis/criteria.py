@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import stats
 
+from ife.analysis import inverted
 from ife.errors import warn
 from ife.estimators.shared.fit import AnyFit
 from ife.inference.delta import wald
@@ -31,4 +32,6 @@ def overall_test(fit: AnyFit) -> tuple[float, float]:
             "together. Too few clusters are the usual cause. Test fewer with f_test()."
         )
         return np.nan, np.nan
+    if fit.curve is not None:
+        statistic = inverted.chi_squared(fit, np.eye(count), np.zeros(count), count)
     return statistic / count, float(stats.f.sf(statistic / count, count, fit.df_inference))

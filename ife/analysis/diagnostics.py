@@ -10,6 +10,7 @@ from scipy import stats
 
 from ife import runtime
 from ife.errors import DataError, IFEError, listing
+from ife.estimators.least_squares import fixed_t
 from ife.estimators.least_squares.linear import LinearEstimator, LinearFit, LinearOptions, can_imply
 from ife.inference import diagnostics as tests
 from ife.inference.bias import pairs_apart
@@ -147,6 +148,9 @@ def diagnose(reported: LinearFit, seed: int, reps: int) -> pd.DataFrame:
         ),
         lambda: _additive_effects(prepared, reps, rng),
     ]
+    if reported.curve is not None:  # its own test holds at any T
+        statistic, p_value = fixed_t.serial_test(reported)
+        runs[2] = lambda: Verdict(statistic, "chi2(1)", p_value)
     verdicts = []
     with runtime.blas_threads(prepared.sample.mask.size):
         for run in runs:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ife.analysis.frames import delta_frame
+from ife.analysis import inverted
+from ife.analysis.frames import delta_frame, function_frame
 from ife.analysis.hypotheses import find_name
 from ife.errors import FormulaError, listing, warn
 from ife.estimators.shared.fit import AnyFit
@@ -152,6 +153,16 @@ def long_run_frame(
     return labelled(frame, spec, name)
 
 
+def long_run_of_fit(fit: AnyFit, name: str, alpha: float) -> pd.DataFrame:
+    spec = fit.spec
+    frame = long_run_frame(spec, fit.params, fit.covariance.matrix, name, alpha, fit.df_tests)
+    if fit.curve is None:
+        return frame
+    matrix = long_run(spec, fit.params, name)[1]
+    matrix[2] = inverted.numerator(fit, find_cause(spec, name).lags)
+    return inverted.of_effects(frame, fit, matrix, np.equal(ROWS, "long_run"), alpha)
+
+
 def impulse_response(
     fit: AnyFit, name: str, horizon: int, alpha: float, permanent: bool
 ) -> pd.DataFrame:
@@ -160,23 +171,26 @@ def impulse_response(
     warn_if_entangled(fit.spec, cause)
     start = min(0, *(lag.order for lag in cause.lags))
     own, outcome = _counted_from(cause.lags, start), fit.spec.outcome_lags
-    path = dynamics.impulse_response(fit.params, own, outcome, horizon - start, permanent)
+
+    def path(params: Array) -> tuple[Array, Array]:
+        return dynamics.impulse_response(params, own, outcome, horizon - start, permanent)
+
     index = pd.RangeIndex(start, horizon + 1, name="horizon")
-    frame = delta_frame(*path, fit.covariance.matrix, index, alpha, fit.df_tests)
-    return labelled(frame, fit.spec, name)
+    return labelled(function_frame(fit, path, index, alpha), fit.spec, name)
 
 
 def delta_method(fit: AnyFit, func: Callable[[pd.Series], Any], alpha: float) -> pd.DataFrame:
     def values(params: Array) -> pd.Series:
         return pd.Series(func(pd.Series(params, fit.spec.names, copy=True)), dtype=float)
 
-    estimates, covariance = values(fit.params), fit.covariance.matrix
-    jacobian = numerical_jacobian(lambda p: values(p).to_numpy(), fit.params, covariance)
-    if not np.isfinite(jacobian).all():
+    def with_jacobian(params: Array) -> tuple[Array, Array]:
+        jacobian = numerical_jacobian(lambda p: values(p).to_numpy(), params, fit.covariance.matrix)
+        return values(params).to_numpy(), jacobian
+
+    frame = function_frame(fit, with_jacobian, values(fit.params).index, alpha)
+    if not np.isfinite(frame["std_err"]).all():
         warn("The function is not finite around the estimates, so it has no standard error.")
-    return delta_frame(
-        estimates.to_numpy(), jacobian, covariance, estimates.index, alpha, fit.df_tests
-    )
+    return frame
 
 
 def with_long_runs(spec: Specification, params: Array) -> tuple[list[str], Array, Array]:
@@ -194,3 +208,15 @@ def with_long_runs(spec: Specification, params: Array) -> tuple[list[str], Array
             values.append(total[2])
             jacobian.append(gradient[2])
     return names, np.array(values), np.reshape(jacobian, (len(names), len(params)))
+
+
+def frame_with_long_runs(fit: AnyFit, alpha: float) -> pd.DataFrame:
+    """The rows of `with_long_runs`, with their tests and intervals."""
+    names, values, matrix = with_long_runs(fit.spec, fit.params)
+    frame = delta_frame(values, matrix, fit.covariance.matrix, names, alpha, fit.df_tests)
+    if fit.curve is None:
+        return frame
+    long_runs = np.arange(len(names)) > len(fit.params)
+    for at, cause in zip(np.flatnonzero(long_runs), _causes(fit.spec), strict=True):
+        matrix[at] = inverted.numerator(fit, cause.lags)
+    return inverted.of_effects(frame, fit, matrix, long_runs, alpha)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ife.analysis import inverted
 from ife.errors import OptionError
 from ife.estimators.shared.fit import AnyFit
 from ife.inference.delta import standard_errors
@@ -38,7 +39,17 @@ def bounds(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def coefficient_frame(fit: AnyFit, alpha: float) -> pd.DataFrame:
-    return inference_frame(fit.params, fit.errors, fit.spec.names, alpha, fit.df_tests)
+    frame = inference_frame(fit.params, fit.errors, fit.spec.names, alpha, fit.df_tests)
+    if fit.curve is None:
+        return frame
+    return inverted.of_combinations(frame, fit, np.eye(len(frame)), alpha)
+
+
+def function_frame(
+    fit: AnyFit, function: inverted.Smooth, index: object, alpha: float
+) -> pd.DataFrame:
+    frame = delta_frame(*function(fit.params), fit.covariance.matrix, index, alpha, fit.df_tests)
+    return frame if fit.curve is None else inverted.of_function(frame, fit, function, alpha)
 
 
 def delta_frame(

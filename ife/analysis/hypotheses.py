@@ -9,6 +9,7 @@ import pandas as pd
 from patsy import DesignInfo, PatsyError
 from statsmodels.stats.contrast import ContrastResults
 
+from ife.analysis import inverted
 from ife.errors import FormulaError, suggest, warn
 from ife.estimators.shared.fit import AnyFit
 from ife.inference import delta
@@ -128,6 +129,8 @@ def wald_test(
         raise FormulaError("The hypothesis restricts nothing that has a variance.")
     if rank < len(gaps):
         warn(f"Only {rank} of the {len(gaps)} restrictions are independent; those are tested.")
+    if fit.curve is not None and cov_p is None and invcov is None:
+        statistic = inverted.chi_squared(fit, matrix, values, rank)
     rank = df_constraints or rank
     shaped: Any = statistic if scalar else np.array([[statistic]])
     if fit.options.use_t if use_f is None else use_f:

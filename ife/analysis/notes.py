@@ -93,6 +93,8 @@ def _largest_move(fit: AnyFit, other: np.ndarray) -> tuple[int, float]:
 
 
 def _too_short(fit: AnyFit) -> str:
+    if fit.curve is not None:
+        return ""
     (n_units, n_periods), spec = fit.facts.shape, fit.spec
     # Effects by group bias a likelihood's estimate, but not that of least squares.
     added = round(fit.facts.n_added / n_periods) if spec.family else 0
@@ -105,12 +107,13 @@ def _too_short(fit: AnyFit) -> str:
         if (move > SEVERAL and share >= CROWDED) or (
             move and spec.has_feedback and share >= OVERCROWDED
         ):
+            remedy = 'feedback="fixed-t" or ' if spec.outcome_lags else ""
             return (
                 f"The panel is too short for its bias correction, with {fit.facts.nobs / size:.1f} "
                 f"{what} and {own} parameters. It moves {spec.names[at]!r} from "
                 f"{fit.params_uncorrected[at]:.3g} to {fit.params[at]:.3g}, by {move:.1f} standard "
-                "errors, and much bias may remain. Use fewer factors, or an estimator for short "
-                "panels such as Arellano and Bond's."
+                f"errors, and much bias may remain. Use fewer factors, or {remedy}an estimator for "
+                "short panels such as Arellano and Bond's."
             )
     return ""
 

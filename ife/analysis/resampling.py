@@ -13,7 +13,7 @@ import pandas as pd
 from ife import runtime
 from ife.analysis import effects
 from ife.analysis.frames import bounds, inference_frame
-from ife.errors import DataError, IFEError, listing, warn
+from ife.errors import DataError, IFEError, OptionError, listing, warn
 from ife.estimators.shared.covariances import groupings_in, groups_of, unit_clusters
 from ife.estimators.shared.factor import FactorEstimator, FactorFit
 from ife.estimators.shared.options import FactorOptions
@@ -258,6 +258,11 @@ def _half(job: Job, task: tuple[int, int]) -> tuple[Array, tuple[int, int, int]]
 def jackknife(
     fit: FactorFit, splits: int, seed: int, n_jobs: int | None, progress: bool
 ) -> Jackknife:
+    if fit.curve is not None:
+        raise OptionError(
+            "The jackknife corrects least squares and borrows its covariance, which a fit with "
+            'feedback="fixed-t" does not have. Use feedback="implied" to compare with it.'
+        )
     job = Job.of(fit, fit.options.uncorrected(), seed)
     calendar = job.sample.calendar
     if calendar.step == "not determined" and calendar.labels.dtype.kind == "O":

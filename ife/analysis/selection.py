@@ -107,6 +107,8 @@ def fit_with_chosen_factors(
     criterion: str,
     tick: Tick = no_tick,
 ) -> FactorFit:
+    if criterion == "auto" and (own := estimator.fit_with_own_count(prepared, options, tick)):
+        return own
     criterion = WHITENED if criterion == "auto" else criterion
     if criterion in (OBSERVED, WHITENED):
         search = Search(prepared, None, tick)
@@ -128,6 +130,8 @@ def fit_with_chosen_factors(
 
 def with_spare_factor(fit: FactorFit, tick: Tick) -> FactorFit:
     """The fit, with the coefficients that one more factor would give, where the panel has room."""
+    if fit.curve is not None:  # a spare factor only widens its intervals
+        return fit
     try:
         prepared = fit.prepared.with_factors(fit.n_factors + 1)
         if not fit.spec.names or prepared.spec.names != fit.spec.names:

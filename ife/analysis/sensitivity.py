@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,11 @@ def _reported(notes: Iterable[Note], prefix: str) -> list[str]:
     return [prefix + note.text for note in warned]
 
 
+def _ends(fits: Mapping[int, AnyFit], alpha: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    frames = pd.concat({at: effects.frame_with_long_runs(fit, alpha) for at, fit in fits.items()})
+    return frames["ci_lower"].unstack(), frames["ci_upper"].unstack()
+
+
 def tabulate(
     fit: AnyFit,
     spec: Specification,
@@ -40,7 +46,7 @@ def tabulate(
     refit: Callable[[int], AnyFit],
     notes: list[str],
 ) -> Sensitivity:
-    estimates, errors = {}, {}
+    estimates, errors, inverted = {}, {}, {}
     show, cells = fit.options.progress, math.prod(fit.facts.shape)
     with (
         runtime.blas_threads(cells),
@@ -52,7 +58,12 @@ def tabulate(
             names, figures, jacobian = effects.with_long_runs(spec, params)
             estimates[value] = pd.Series(figures, names)
             errors[value] = pd.Series(standard_errors(jacobian, estimate.covariance.matrix), names)
-            notes += _reported(estimate.notes, f"{setting} = {value}: ")
+            doubts = estimate.notes
+            if estimate.curve is not None:
+                inverted[value] = replace(estimate, sample=None)
+                estimates[value] = effects.frame_with_long_runs(estimate, 0.05)["estimate"]
+                doubts += tuple(estimate.estimator.doubts(estimate))
+            notes += _reported(doubts, f"{setting} = {value}: ")
             if effects.is_explosive(spec, params):
                 notes.append(f"{setting} = {value}: {effects.NO_LONG_RUN}")
             bar.update()
@@ -65,6 +76,7 @@ def tabulate(
         headline=spec.names[:1] + derived[:2],
         title=title,
         notes=notes,
+        inverted=partial(_ends, inverted) if inverted else None,
     )
 
 
@@ -75,7 +87,11 @@ def by_covariance(
     choice = read_covariance(cov_type, keywords, prepared, table, options.procedure == "robust")
     if use_t is None:  # t tests that came with the adjusted clusters go with them
         use_t = choice.leverage or (options.use_t and not options.covariance.leverage)
+        if fit.curve is not None:
+            use_t = choice.kind == "cluster" or options.use_t
     chosen = tuple(text for text in options.chosen if not text.startswith("cov_type"))
+    if fit.curve is not None:
+        choice = replace(choice, leverage=False)
     options = replace(options, covariance=choice, use_t=flag("use_t", use_t), chosen=chosen)
     changed = fit.estimator(prepared, options).with_covariance(fit)
     for note in changed.notes:

@@ -61,6 +61,8 @@ def footnotes(
     notes = notes or ["Standard errors in parentheses."]
     if levels:
         notes[0] += " " + ", ".join(f"{'*' * at} p < {p:g}" for at, p in enumerate(levels, 1)) + "."
+    if not intervals and any(fit.curve is not None for fit in fits):
+        notes.append("Fixed-T fits have stars from a score test; their errors give no intervals.")
     if failures := sum(not fit.converged for fit in fits):
         notes.append(f"{failures} of the fits stopped at a step limit; see their summaries.")
     return notes

@@ -104,6 +104,10 @@ class Specification:
         """The variable of which the outcome is a mix: `y` for `diff(y)`."""
         return lag_algebra.sources(self._left)[0]
 
+    @property
+    def outcome_is_lead(self) -> bool:
+        return min(order for _, order in self._left) < 0
+
     def holding(self, sources: Collection[str]) -> dict[int, Mix]:
         """What each regressor holds of these variables, by position, where it holds any."""
         shares = (lag_algebra.only(column.mix, sources) for column in self.regressors)

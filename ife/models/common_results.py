@@ -12,6 +12,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ife.analysis import criteria, describe, effects, hypotheses
 from ife.analysis.frames import bounds, coefficient_frame
+from ife.analysis.inverted import InvertedContrasts
 from ife.analysis.notes import all_notes
 from ife.errors import OptionError
 from ife.estimators.shared.fit import AnyFit
@@ -153,7 +154,7 @@ class Results(LikelihoodModelResults):
         return pd.Series(dict(self._fit.spec.removed), dtype=object, name="reason")
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Array:
-        """Confidence intervals for the coefficients: normal ones, unless `use_t`."""
+        """Confidence intervals for the coefficients: normal or t ones, or inverted score tests."""
         ends = bounds(coefficient_frame(self._fit, alpha)).to_numpy()
         return ends[slice(None) if cols is None else cols]
 
@@ -194,7 +195,11 @@ class Results(LikelihoodModelResults):
             >>> bool(res.t_test("D = 0").pvalue < 0.05)
             True
         """
-        return super().t_test(hypotheses.restrictions(r_matrix, self._fit.spec.names), cov_p, use_t)
+        restrictions = hypotheses.restrictions(r_matrix, self._fit.spec.names)
+        found = super().t_test(restrictions, cov_p, use_t)
+        if self._fit.curve is None or cov_p is not None:
+            return found
+        return InvertedContrasts(found, self._fit, *restrictions)
 
     def wald_test(
         self,

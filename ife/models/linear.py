@@ -5,14 +5,15 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from ife.analysis import diagnostics
+from ife.analysis import diagnostics, inverted
+from ife.analysis.frames import coefficient_frame
 from ife.analysis.weak_factors import weak_factor_intervals
+from ife.estimators.least_squares.any_length import AnyLengthEstimator
 from ife.estimators.least_squares.base import Additive, Serial, Xi, log_likelihood, rsquared
 from ife.estimators.least_squares.linear import (
     Completion,
     Curvature,
     Feedback,
-    LinearEstimator,
     LinearFit,
     Method,
 )
@@ -22,6 +23,9 @@ from ife.inputs.reading import Request
 from ife.models.base import FactorModel
 from ife.models.common_results import WithLikelihood
 from ife.models.results import PanelResults
+from ife.report import plots
+from ife.report.plots import Axes
+from ife.solvers.problem import Array
 
 
 class LeastSquaresResults(PanelResults):
@@ -61,8 +65,22 @@ class IFEResults(WithLikelihood, LeastSquaresResults):
 
     @property
     def has_root(self) -> bool:
-        """False where the implied feedback correction has no root, and takes the closest point."""
+        """False where the implied or fixed-T equations have no root, only a closest point."""
         return self._fit.extras.has_root
+
+    @property
+    def tvalues(self) -> Array:
+        """Each test of zero: the estimate over its error, or the inverted test's signed root."""
+        return coefficient_frame(self._fit, 0.05)["z"].to_numpy(copy=True)
+
+    @property
+    def pvalues(self) -> Array:
+        """The two-sided p-values of `tvalues`."""
+        return coefficient_frame(self._fit, 0.05)["p_value"].to_numpy(copy=True)
+
+    def plot_score(self, ax: Axes | None = None, alpha: float = 0.05) -> Axes:
+        """Plot z of `feedback="fixed-t"` against the persistence, with its interval marked."""
+        return plots.score(*inverted.score_curve(self._fit, alpha), ax)
 
     def weak_factor_intervals(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals that hold even if some of the R factors are too weak to be estimated.
@@ -130,7 +148,7 @@ class IFE(FactorModel):
         Czarnowske and Stammann, arXiv:2004.03414; Bai (2009); Moon and Weidner (2017).
     """
 
-    _estimator = LinearEstimator
+    _estimator = AnyLengthEstimator
     _results_class = IFEResults
 
     def __init__(
@@ -187,7 +205,8 @@ class IFE(FactorModel):
             additive: "project" removes the additive effects first; "joint" estimates them with
                 the factors, which keeps tests valid on unbalanced and dynamic panels.
             feedback: "kernel" estimates b₁ from residuals; "implied" computes it from the lag
-                polynomial, which works better at high persistence.
+                polynomial, which works better at high persistence. "fixed-t" solves equations that
+                are unbiased on short panels too, and inverts their score test for intervals.
             serial: The form of the term "serial": "kernel" sums products of residuals up to the
                 bandwidth; "ar1" takes the errors as AR(1), and needs none.
             xi: The weights in b₂ and b₃: "published" (the default with projected effects) or

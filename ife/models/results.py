@@ -183,10 +183,7 @@ class PanelResults(WithFactors, Results):
             >>> list(res.long_run("D").index)
             ['short_run', 'persistence', 'long_run']
         """
-        fit = self._fit
-        return effects.long_run_frame(
-            fit.spec, fit.params, fit.covariance.matrix, name, alpha, fit.df_tests
-        )
+        return effects.long_run_of_fit(self._fit, name, alpha)
 
     def impulse_response(
         self, name: str, horizon: int = 20, alpha: float = 0.05, *, permanent: bool = True

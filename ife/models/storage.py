@@ -29,7 +29,7 @@ FORMAT = 3
 MIGRATIONS = {1: migrations.split_options, 2: migrations.gather_notes}
 
 # A class of these folders is saved by its name alone, so it can move between them.
-FOLDERS = ("formula", "panel", "solvers", "inputs", "estimators", "models")
+FOLDERS = ("formula", "panel", "solvers", "inference.fixed_t", "inputs", "estimators", "models")
 PLAIN = (str, bytes, int, float, np.generic, np.ndarray, range, datetime.date, datetime.timedelta)
 
 

@@ -1,19 +1,29 @@
 """`ife.table`: results side by side."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from ife.analysis.hypotheses import find_name
 from ife.analysis.tables import STAT_LABELS, footnotes, from_fit, from_quoted
 from ife.errors import OptionError, suggest
 from ife.estimators.shared.fit import AnyFit
-from ife.inputs.arguments import whole_number
+from ife.inputs.arguments import one_of, whole_number
 from ife.models.common_results import Results
 from ife.models.wrapper import PanelResultsWrapper
 from ife.report.comparison import ResultsTable, TableColumn
+from ife.report.layout import DIGITS
+
+Show = Literal["auto", "se", "ci"]
 
 STARS = (0.1, 0.05, 0.01)
 DEFAULT_STATS = ("effects", "n_factors", "bandwidth", "n_units", "n_periods", "nobs")
+
+
+class _Unset(int):
+    """A default, as against the same number given."""
+
+
+DEFAULT_DIGITS = _Unset(DIGITS)
 
 
 def _one_per_column(option: str, values: Any, count: int) -> list[str]:
@@ -45,12 +55,13 @@ def table(
     keep: Sequence[str] | None = None,
     long_run: str | Sequence[str] = (),
     stats: Sequence[str] = DEFAULT_STATS,
-    digits: int = 3,
+    digits: int = DEFAULT_DIGITS,
     stars: bool | Sequence[float] = True,
     intervals: bool = False,
     alpha: float = 0.05,
     title: str = "",
     notes: str | Sequence[str] = (),
+    show: Show = "auto",
 ) -> ResultsTable:
     """Put fits side by side. The result has `to_latex()` and `to_html()`, and prints as text.
 
@@ -66,17 +77,21 @@ def table(
             `persistence`.
         stats: The rows at the bottom: "effects", "n_factors", "bandwidth", "n_units", "n_periods",
             "nobs", "rsquared", "rsquared_within", "covariance" and "method".
-        digits: The decimals.
+        digits: The decimals. By default three, or as many as show two digits of the error. An
+            estimate and its error always get the same, and enough that the error is not zero.
         stars: The p-values under which one more star is set; True is 0.1, 0.05 and 0.01.
-        intervals: Show confidence intervals in place of standard errors.
+        intervals: The same as `show="ci"`.
         alpha: One less the intervals' level.
         title: The caption.
         notes: Further lines under the table.
+        show: What stands under an estimate: "se" or "ci". "auto" is "se", unless a fit's intervals
+            invert a test, so that no standard error can stand for them.
     """
     listed = results if isinstance(results, Mapping) else {"": results}
     if isinstance(results, Mapping) and all(hasattr(item, "params") for item in results.values()):
         listed, columns = {"": list(results.values())}, columns or list(results)
     long_runs = [long_run] if isinstance(long_run, str) else list(long_run)
+    decimals = whole_number("digits", digits)
     fits: list[AnyFit] = []
 
     def as_column(item: Any) -> TableColumn | None:
@@ -84,9 +99,9 @@ def table(
             fits.append(fit := item.record)
             own = [name for name in long_runs if name in fit.spec.names or fit.spec.lags_of(name)]
             frames = {name: item.long_run(name, alpha) for name in own}
-            return from_fit(fit, frames, alpha, whole_number("digits", digits))
+            return from_fit(fit, frames, alpha, decimals)
         if item is None or isinstance(item, Mapping):
-            return None if item is None else from_quoted(item, alpha, digits)
+            return None if item is None else from_quoted(item, alpha, decimals)
         raise OptionError(
             f"ife.table takes fits of this package and quoted figures, not {type(item).__name__}. "
             "Call fit() first, or quote it as {name: (estimate, standard error)}."
@@ -122,6 +137,11 @@ def table(
         f"long_run({name})": f"Long-run effect of {(labels or {}).get(name, name)}"
         for name in long_runs
     }
+    asked = one_of("show", show, Show)
+    if intervals and asked == "se":
+        raise OptionError('intervals=True contradicts show="se". Give `show` alone.')
+    is_inverted = any(fit.curve is not None for fit in fits)
+    intervals = intervals or asked == "ci" or (asked == "auto" and is_inverted)
     headings = _one_per_column("columns", columns or [f"({j + 1})" for j in range(width)], width)
     return ResultsTable(
         panels=panels,
@@ -130,7 +150,7 @@ def table(
         rows=list(dict.fromkeys([*exact(order or ()), *shown, *derived])),
         facts=list(stats),
         labels={**STAT_LABELS, "persistence": "Persistence", **default_labels, **(labels or {})},
-        digits=digits,
+        digits=None if digits is DEFAULT_DIGITS else decimals,
         stars=levels,
         intervals=intervals,
         title=title,

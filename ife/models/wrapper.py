@@ -25,7 +25,7 @@ class PanelResultsWrapper(wrapper.ResultsWrapper):
         return covariance if args or kwargs else pd.DataFrame(covariance, names, names)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
-        """Confidence intervals for the coefficients: normal ones, unless `use_t`."""
+        """Confidence intervals for the coefficients: normal or t ones, or inverted score tests."""
         frame = pd.DataFrame(self._results.conf_int(alpha), self._results.record.spec.names)
         return frame if cols is None else frame.iloc[self._positions(cols)]
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ife.report.layout import Cell, Displayed, Layout, Row, number
+from ife.report.layout import Cell, Displayed, Layout, Row, alike, interval
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class ResultsTable(Displayed):
     rows: Sequence[str]
     facts: Sequence[str]
     labels: Mapping[str, str]
-    digits: int
+    digits: int | None
     stars: Sequence[float]
     intervals: bool
     title: str
@@ -57,11 +57,9 @@ class ResultsTable(Displayed):
             return Cell(), Cell()
         figures = column.figures.loc[name]
         mark = "*" * sum(figures["p_value"] < level for level in self.stars)
-        estimate, error, lower, upper = (
-            number(figures[key], self.digits)
-            for key in ("estimate", "std_err", "ci_lower", "ci_upper")
-        )
-        below = f"[{lower}, {upper}]" if self.intervals else f"({error})"
+        keys = ["estimate", "ci_lower", "ci_upper"] if self.intervals else ["estimate", "std_err"]
+        estimate, *spread = alike(list(figures[keys]), figures["std_err"], self.digits)
+        below = interval(*spread) if self.intervals else f"({spread[0]})"
         return Cell(estimate, mark=mark), Cell("" if np.isnan(figures["std_err"]) else below)
 
     def _panel(self, columns: Sequence[TableColumn | None]) -> list[Row]:

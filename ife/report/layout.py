@@ -15,6 +15,7 @@ import pandas as pd
 from ife.report import escape
 
 GAP = 3
+DIGITS, MOST_DECIMALS = 3, 7
 ALIGNMENTS = {"l": "left", "c": "center", "r": "right"}
 
 
@@ -148,8 +149,9 @@ class Layout:
 
 
 def _latex_cell(text: str) -> str:
-    if re.fullmatch(r"[-+\d.,e()\[\] ]+", text) and re.search(r"\d\.\d", text):
-        return re.sub(r"(?<![\de])-", "$-$", escape.latex(text))
+    if re.fullmatch(r"([-+\d.,e()\[\] ]|inf)+", text) and re.search(r"\d\.\d|inf", text):
+        signed = re.sub(r"(?<![\de])-", "$-$", escape.latex(text))
+        return signed.replace("inf", r"$\infty$").replace("$$", "")
     return escape.latex(text)
 
 
@@ -170,6 +172,34 @@ def p_text(value: float) -> str:
     if np.isnan(value):
         return "NaN"
     return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def alike(values: Sequence[float], error: float, digits: int | None) -> list[str]:
+    """Figures at one precision: three decimals, or as many as give `error` two digits.
+
+    Given `digits` hold, unless the error would print as zero.
+    """
+    is_enough = digits is not None and error >= 0.5 * 10.0**-digits
+    digits = DIGITS if digits is None else digits
+    size = max((abs(value) for value in values if np.isfinite(value)), default=0.0)
+    if not 1e-12 * size < error < np.inf:
+        return [number(value, digits) for value in values]
+    last = int(f"{error:.1e}".partition("e")[2]) - 1
+    decimals = digits if is_enough else max(digits, -last)
+    if decimals <= max(digits, MOST_DECIMALS) and size < 1e7:
+        return [f"{value:.{decimals}f}" for value in values]
+    power = int(np.floor(np.log10(max(size, error))))
+    decimals = max(power - last, 1)
+    return [
+        f"{value / 10.0**power:.{decimals}f}e{power:+03d}" if np.isfinite(value) else str(value)
+        for value in values
+    ]
+
+
+def interval(lower: str, upper: str) -> str:
+    if "nan" in (lower, upper):
+        return "[empty]"
+    return f"[{lower}, {upper}]"
 
 
 def from_frame(

@@ -167,11 +167,44 @@ def placebos(statistics: pd.Series, actual: float, name: str, ax: Any = None) ->
     return ax
 
 
+def _drawn_ends(frame: pd.DataFrame) -> tuple[pd.Series, pd.Series, tuple[float, float] | None]:
+    """The intervals' ends. Infinite ones lie on the limits of the axis, which come last."""
+    figures = frame[["estimate", "ci_lower", "ci_upper"]].to_numpy(float)
+    if not np.isinf(figures).any():
+        return frame["ci_lower"], frame["ci_upper"], None
+    finite = np.append(figures[np.isfinite(figures)], 0.0)
+    room = 0.25 * np.ptp(finite) or 1.0
+    limits = finite.min() - room, finite.max() + room
+    return frame["ci_lower"].clip(*limits), frame["ci_upper"].clip(*limits), limits
+
+
+def score(z: pd.Series, critical: float, estimate: float, ends: np.ndarray, ax: Any = None) -> Axes:
+    """A score test along the persistence, with its critical values and its interval."""
+    ax, limits = _axes(ax), (z.index[0], z.index[-1])
+    ax.plot(z.index, z.to_numpy(), label="Score test")
+    for level in (-critical, critical):
+        ax.axhline(level, color="0.4", linestyle="--", linewidth=0.8)
+    if not np.isnan(ends).any():
+        label = f"Interval [{ends[0]:.3f}, {ends[1]:.3f}]"
+        ax.axvspan(*np.clip(ends, *limits), alpha=0.15, linewidth=0, label=label)
+    ax.axvline(estimate, color="C3", linewidth=1, label=f"Estimate {estimate:.3f}")
+    _zero_line(ax)
+    ax.set(xlabel="Persistence", ylabel="z", xlim=limits)
+    ax.legend(frameon=False)
+    return ax
+
+
 def coefficients(frame: pd.DataFrame, ax: Any = None) -> "Axes":
     """Estimates with their intervals, the first on top."""
     ax, rows = _axes(ax, figsize=(6.4, 1.5 + 0.35 * len(frame))), np.arange(len(frame))
-    ax.hlines(rows, frame["ci_lower"], frame["ci_upper"])
+    lower, upper, limits = _drawn_ends(frame)
+    ax.hlines(rows, lower, upper)
     ax.plot(frame["estimate"].to_numpy(), rows, "o")
+    if limits:
+        for end, column, arrow in zip(limits, ("ci_lower", "ci_upper"), "<>", strict=True):
+            endless = rows[np.isinf(frame[column])]
+            ax.plot(np.full(len(endless), end), endless, arrow, color="C0", clip_on=False)
+        ax.set_xlim(limits)
     _zero_line(ax, vertical=True)
     ax.set_yticks(rows, list(map(_text, frame.index)))
     ax.set(xlabel="Estimate", ylim=(len(frame) - 0.5, -0.5))
@@ -184,7 +217,9 @@ def band(
     """Estimates along a whole-numbered index, with their intervals as a band."""
     ax = _axes(ax)
     (line,) = ax.plot(frame.index, frame["estimate"], marker=marker, markersize=4, label=label)
-    lower, upper = frame["ci_lower"], frame["ci_upper"]
+    lower, upper, limits = _drawn_ends(frame)
+    if limits:
+        ax.set_ylim(limits)
     ax.fill_between(frame.index, lower, upper, color=line.get_color(), alpha=0.15, linewidth=0)
     if lower.min() < 0 < upper.max():
         _zero_line(ax)

@@ -1,6 +1,6 @@
 """How estimates move with one setting."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, overload
 
@@ -10,7 +10,7 @@ from scipy import stats
 
 from ife.errors import OptionError, suggest
 from ife.report import plots
-from ife.report.layout import Cell, Displayed, Layout, Row, number
+from ife.report.layout import Cell, Displayed, Layout, Row, interval, number
 from ife.report.plots import Axes
 
 
@@ -22,6 +22,7 @@ class Sensitivity(Displayed):
         estimates: The estimates.
         std_errs: Their standard errors.
         headline: The columns that `plot` shows by default.
+        inverted: Where intervals invert a test, gives their lower and upper ends at some alpha.
     """
 
     estimates: pd.DataFrame
@@ -29,21 +30,40 @@ class Sensitivity(Displayed):
     headline: Sequence[str]
     title: str
     notes: Sequence[str] = ()
+    inverted: Callable[[float], tuple[pd.DataFrame, pd.DataFrame]] | None = None
+
+    def _ends(self, alpha: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+        if self.inverted:
+            return self.inverted(alpha)
+        half = stats.norm.isf(alpha / 2) * self.std_errs
+        return self.estimates - half, self.estimates + half
 
     @property
     def frame(self) -> pd.DataFrame:
-        """Each estimate, followed by its standard error in a column `se(name)`."""
+        """Each estimate, followed by its standard error in a column `se(name)`.
+
+        Inverted 95% intervals follow, in `ci_lower(name)` and `ci_upper(name)`.
+        """
         columns: dict[str, pd.Series] = {}
+        lower, upper = self._ends(0.05)
         for name in self.estimates:
             columns |= {name: self.estimates[name], f"se({name})": self.std_errs[name]}
+            if self.inverted:
+                columns |= {f"ci_lower({name})": lower[name], f"ci_upper({name})": upper[name]}
         return pd.DataFrame(columns, self.estimates.index)
 
     def layout(self) -> Layout:
         rows: list[Row] = [[Cell(self.estimates.index.name), *map(Cell, self.estimates)], None]
+        lower, upper = (ends[self.estimates.columns] for ends in self._ends(0.05))
         for label, estimates in self.estimates.iterrows():
             rows.append([Cell(str(label)), *(Cell(number(value, 3)) for value in estimates)])
-            rows.append([Cell(), *(Cell(f"({number(v, 3)})") for v in self.std_errs.loc[label])])
-        notes = ["Standard errors in parentheses.", *self.notes]
+            below = [f"({number(value, 3)})" for value in self.std_errs.loc[label]]
+            if self.inverted:
+                pairs = zip(lower.loc[label], upper.loc[label], strict=True)
+                below = [interval(number(first, 3), number(last, 3)) for first, last in pairs]
+            rows.append([Cell(), *map(Cell, below)])
+        shown = "95% intervals in brackets." if self.inverted else "Standard errors in parentheses."
+        notes = [shown, *self.notes]
         return Layout(rows, "l" + "c" * self.estimates.shape[1], self.title, notes)
 
     @overload
@@ -79,12 +99,12 @@ class Sensitivity(Displayed):
         single = names is None or isinstance(names, str)
         chosen = [names or self.headline[-1]] if single else list(names or [])
         axes: Any = [ax] if single else plots.panel_of_axes(len(chosen), ax)
+        lower, upper = self._ends(alpha)
         for at, name in enumerate(chosen):
             if name not in self.estimates:
                 raise OptionError(f"There is no column {name!r}. {suggest(name, self.estimates)}")
-            estimate, half = self.estimates[name], stats.norm.isf(alpha / 2) * self.std_errs[name]
             frame = pd.DataFrame(
-                {"estimate": estimate, "ci_lower": estimate - half, "ci_upper": estimate + half}
+                {"estimate": self.estimates[name], "ci_lower": lower[name], "ci_upper": upper[name]}
             )
             axes[at] = plots.band(frame.sort_index(), str(name), axes[at], "o", label)
         return axes[0] if single else axes

@@ -1,7 +1,8 @@
 """What one Monte Carlo draw records.
 
 A record is a flat dictionary. The keys `name|estimate`, `name|std_err` and `name|truth` give a
-bias, a ratio and a size; every other key is averaged.
+bias, a ratio and a size. `name|miss`, `name|length` and `name|error` sum up an
+interval. Every other key is averaged.
 """
 
 import time
@@ -150,6 +151,18 @@ def summarise(records: pd.DataFrame) -> pd.DataFrame:
         if part == "estimate":
             columns = (records[f"{name}|{part}"] for part in ("estimate", "std_err", "truth"))
             rows |= {(name, label): figure for label, figure in _accuracy(*columns).items()}
+        elif part == "miss":
+            rows[name, "size"] = _mean(records[key])
+        elif part == "length":
+            lengths = records[key].dropna().to_numpy()
+            rows[name, "median length"] = np.median(lengths), np.nan
+            rows[name, "unbounded"] = _mean(pd.Series(np.isinf(lengths)))
+        elif part == "error":
+            errors = records[key].abs()
+            rows[name, "median error"] = errors.median(), np.nan
+            if np.isfinite(errors).all():
+                mean, error = _mean(errors**2)
+                rows[name, "rmse"] = np.sqrt(mean), error / (2 * np.sqrt(mean))
         elif not part:
             rows[name, "mean"] = _mean(records[key])
     index = pd.MultiIndex.from_tuples(list(rows), names=["quantity", "statistic"])

@@ -16,6 +16,7 @@ from ife.simulation.experiments import (
     options,
     paper,
     robust,
+    short_panels,
     treatment,
 )
 from ife.simulation.runner import run
@@ -28,6 +29,7 @@ STUDIES: dict[str, Callable[..., Iterable[Cell]]] = {
     **event_study.STUDIES,
     **cross_checks.STUDIES,
     **groups.STUDIES,
+    **short_panels.STUDIES,
 }
 
 

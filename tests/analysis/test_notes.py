@@ -89,7 +89,7 @@ def test_dynamic_formula_keeps_what_it_cannot_lag():
 def test_a_panel_too_short_for_its_correction(third_party):
     formula = "log(Emp) ~ L(log(Emp),1:2) + log(Wage) + log(Capital) | Firm + Year | factors(2)"
     built = real(third_party, "EmplUK.csv", formula)
-    assert says(built.fit(), "too short") and says(built.fit(procedure="robust"), "too short")
+    assert says(built.fit(), "too short") and says(built.fit(feedback="implied"), "too short")
     assert not says(built.fit(debias=False), "too short")
 
 

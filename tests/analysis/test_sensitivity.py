@@ -14,10 +14,7 @@ def test_bandwidth_sensitivity_equals_new_fits_without_making_them(method, monke
         fit(DYNAMIC, DATA, method=method),
         fit(DYNAMIC, DATA, method=method, bandwidth=6),
     )
-    monkeypatch.delattr(results.model._estimator, "solve")
-    monkeypatch.setattr(
-        results.model._estimator.__base__, "solve", lambda self: pytest.fail("solved again")
-    )
+    monkeypatch.setattr(results.model._estimator, "solve", lambda self: pytest.fail("solved again"))
     frame = results.bandwidth_sensitivity([0, 6]).frame
     assert_allclose(frame.loc[6, ["x1", "se(x1)"]], [expected.params["x1"], expected.bse["x1"]])
     assert_allclose(

@@ -9,7 +9,7 @@ import ife
 from ife.simulation import Autoregressive, Instrumented, Nonlinear, Persistent
 
 STATIC = Persistent(30, 16, 1, 0.5).draw()
-DYNAMIC = Autoregressive(0.5, 16, 0.2, 30, additive=True).draw()
+DYNAMIC = Autoregressive(0.5, 20, 0.2, 30, additive=True).draw()
 FORMULA, LAGGED = "y ~ x | unit + period | factors(1)", "y ~ lag1 | unit + period | factors(1)"
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"leverage": True}}
 SERIAL = {"additive": "joint", "xi": "exact", "debias": ("b2", "b3", "serial"), "serial": "ar1"}
@@ -24,6 +24,7 @@ SERIAL = {"additive": "joint", "xi": "exact", "debias": ("b2", "b3", "serial"), 
             model(LAGGED, DYNAMIC),
             {"additive": "joint", "feedback": "implied", "curvature": "observed"},
         ),
+        (model(LAGGED, DYNAMIC.query("period < 9")), {"feedback": "fixed-t"}),
         (
             Instrumented().model(
                 Instrumented(30, 16).draw(), "y ~ x + [w ~ z1 + z2] | unit | factors(1)"

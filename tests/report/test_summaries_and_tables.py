@@ -174,3 +174,17 @@ def test_other_packages_tables():
         frame = maketables.ETable([peer, ours]).df
         assert "1.006" in frame.loc[("coef", "x1")].iloc[1] and "1,005" in frame.iloc[:, 1].tolist()
     assert frame.loc[("fe", "unit")].iloc[1] == "x"
+
+
+@pytest.mark.parametrize(
+    ("figures", "printed"),
+    [
+        ((-0.00061, 0.00019), ["-0.00061***", "(0.00019)"]),
+        ((0.52, 0.13), ["0.520***", "(0.130)"]),
+        ((0.0002, 0.13), ["0.000", "(0.130)"]),
+        ((6.1e-11, 1.9e-12), ["6.10e-11***", "(0.19e-11)"]),
+    ],
+)
+def test_an_estimate_and_its_error_share_a_precision_that_gives_t(figures, printed):
+    words = ife.table([{"D": figures}]).to_text().split()
+    assert words[words.index("D") + 1 :][:2] == printed

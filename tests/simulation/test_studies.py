@@ -20,7 +20,9 @@ def test_every_table_and_study_runs(name, third_party, monkeypatch):
     small = {"5": PureFactors(30), "6": PureFactors(30), "iv": Instrumented(30, 20)}
     first = replace(cells[0], design=small.get(name, cells[0].design))
     frame = run_cells([first], 2, progress=False)
-    assert np.isfinite(frame["value"]).all() and not frame["failed"].any()
+    # A long-run effect and its interval are infinite from a unit root on.
+    is_endless = frame["statistic"].str.startswith("median") & (frame["value"] == np.inf)
+    assert (np.isfinite(frame["value"]) | is_endless).all() and not frame["failed"].any()
     assert len(frame) == len(first.published) or not first.published
 
 

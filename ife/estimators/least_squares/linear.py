@@ -32,7 +32,7 @@ from ife.solvers.problem import Array, Solution
 
 Method = Literal["newton", "em", "soft-impute", "alternating", "nuclear"]
 Completion = Literal["em", "soft-impute"]
-Feedback = Literal["kernel", "implied"]
+Feedback = Literal["kernel", "implied", "fixed-t"]
 Curvature = Literal["expected", "observed"]
 
 COMPLETING_SOLVERS = {
@@ -73,7 +73,7 @@ class LinearOptions(LeastSquaresOptions):
 
 @dataclass(frozen=True)
 class LinearExtras:
-    """`has_root` is False where the implied correction has none, and takes the closest point."""
+    """`has_root` is False where the feedback correction has none, and takes the closest point."""
 
     has_root: bool = True
 

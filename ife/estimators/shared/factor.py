@@ -190,6 +190,11 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         )
 
     @classmethod
+    def fit_with_own_count(cls, prepared: Prepared, options: OptionsT, tick: Tick) -> Any:
+        """The fit for `factors(auto)`, where these options have a count of their own; or None."""
+        return None
+
+    @classmethod
     def candidate(cls, search: Search, n_factors: int, options: OptionsT) -> tuple[Self, Solution]:
         estimator = cls(search.prepared(n_factors), options, search.tick)
         return estimator, search.checked(estimator.solve())

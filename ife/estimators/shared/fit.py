@@ -10,6 +10,7 @@ from ife.estimators.shared.covariances import CovarianceEstimate
 from ife.estimators.shared.note import Note
 from ife.estimators.shared.options import Options
 from ife.estimators.shared.structure import Structure
+from ife.inference.fixed_t.inversion import ScoreCurve
 from ife.inputs.prepared import Facts, Prepared
 from ife.inputs.specification import Specification
 from ife.panel.table import Table
@@ -59,6 +60,7 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
         unidentified: The terms in a combination that the factors absorb.
         selection: How the number of factors was chosen, in words.
         criterion: The criterion that chose it.
+        curve: Where tests and intervals invert a score test, all that they need.
     """
 
     estimator: type[EstimatorT]
@@ -81,6 +83,7 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
     selection: str = ""
     criterion: str = ""
     signs: Signs = field(default_factory=Signs)
+    curve: ScoreCurve | None = None
 
     @property
     def prepared(self) -> Prepared:

@@ -125,9 +125,9 @@ def _spare() -> Iterator[Cell]:
         ("AR(0.9) errors, 50 x 25", Persistent(50, 25, rho=0.9), 2),
     ]:
         for spare in (-1, 0, 1):
-            yield Cell(
-                {"design": name, "spare": spare}, design, SizeAndPower(0.1, truth + spare), 200
-            )
+            options = ROBUST | {"feedback": "implied"} if "beta" in name else ROBUST
+            measure = SizeAndPower(0.1, truth + spare, options)
+            yield Cell({"design": name, "spare": spare}, design, measure, 200)
 
 
 def _rivals() -> Iterator[Cell]:

@@ -1,0 +1,1 @@
+"""Estimating equations for a dynamic panel that are unbiased at any T, and their score test."""
