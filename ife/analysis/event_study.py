@@ -1,5 +1,6 @@
 """Effects by event time: as they are, on a fixed set of spells, or summed."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from ife.estimators.counterfactual.methods import Method
 from ife.estimators.counterfactual.treated_panel import MeanGaps
 from ife.inference import replicates
 from ife.inputs.arguments import flag
+from ife.solvers.counterfactual.untreated_fit import Imputation
 from ife.solvers.problem import Array
 
 WHOLE = -np.inf, np.inf
@@ -92,16 +94,21 @@ def _seen_throughout(panel: Method, times: Array, left_out: Array) -> Array:
 
 
 def _left_out(
-    panel: Method, inference: Inference, times: Array, averaged: Array
+    panel: Method, whole: Imputation, inference: Inference, times: Array, averaged: Array
 ) -> dict[int, MeanGaps]:
-    found = {}
-    with runtime.progress_bar(panel.options.progress, "Leaving out", "periods", len(times)) as bar:
+    kept = []
+
+    def fits(bar: Any) -> Iterator[tuple[Imputation, Array]]:
         for time in times:
             rows = panel.event_times == time
-            if imputation := withholding(panel, rows):
-                found[time] = inference.averages(imputation, [(rows & averaged) - 1])[0]
+            if imputation := withholding(panel, rows, near=whole):
+                kept.append(time)
+                yield imputation, rows & averaged
             bar.update()
-    return found
+
+    with runtime.progress_bar(panel.options.progress, "Leaving out", "periods", len(times)) as bar:
+        found = inference.left_out(whole, fits(bar))
+    return dict(zip(kept, found, strict=True))
 
 
 def _means(
@@ -114,7 +121,7 @@ def _means(
     with reopened(fit) as (panel, whole, kind):
         averaged = np.ones(panel.sample.size, dtype=bool) if averaged is None else averaged
         inference, rest = kind(panel.with_options(progress=False), whole), times[len(leads) :]
-        before = _left_out(panel, inference, leads, averaged)
+        before = _left_out(panel, whole, inference, leads, averaged)
         codes = np.where(averaged, pd.Index(rest).get_indexer(panel.event_times), -1)
         found = MeanGaps.joined([*before.values(), inference.averages(whole, [codes])[0]])
     if lost := [time for time in leads if time not in before]:

@@ -68,7 +68,7 @@ class _Roles:
 
     def cast(self, stand_ins: tuple[int, ...]) -> tuple[Array, Array, Array]:
         """The units of these clusters; the treated unit that each plays; and its share of it."""
-        clusters, actors, parts, shares = self.panel.clusters, [], [], []
+        clusters, actors, parts, shares = self.panel.given_clusters, [], [], []
         for real, other in zip(np.unique(clusters[self.units]), stand_ins, strict=True):
             own = self.units[clusters[self.units] == real]
             actors.append(members := np.flatnonzero(clusters == other))
@@ -113,7 +113,7 @@ def placebo(
 ) -> StandIns:
     what, seed = "clusters" if fit.options.covariance.groups else "units", read_seed(seed)
     with reopened(fit) as (panel, whole, _):
-        roles, clusters = _Roles(panel.with_options(progress=False)), panel.clusters
+        roles, clusters = _Roles(panel.with_options(progress=False)), panel.given_clusters
         treated = np.unique(clusters[roles.units])
         controls = np.setdiff1d(clusters, clusters[panel.exposed])
         if len(controls) <= len(treated):

@@ -16,14 +16,14 @@ from ife.analysis.sensitivity import tabulate
 from ife.errors import DataError, OptionError, suggest, warn
 from ife.estimators.counterfactual import estimator
 from ife.estimators.counterfactual.estimator import CounterfactualFit, panel_of
-from ife.estimators.counterfactual.inference import FEW, KINDS, Inference
+from ife.estimators.counterfactual.inference import FEW_EQUAL, KINDS, Inference
 from ife.estimators.counterfactual.methods import Method
-from ife.estimators.counterfactual.treated_panel import MeanGaps, codes_of
+from ife.estimators.counterfactual.treated_panel import FEW, MeanGaps, codes_of
 from ife.estimators.counting.cross_validation import most_factors
 from ife.inference import delta
-from ife.inputs.arguments import one_of, whole_number, whole_numbers
+from ife.inputs.arguments import MOST_REPEATS, one_of, whole_number, whole_numbers
 from ife.inputs.prepared import Prepared
-from ife.inputs.treatment import Spells
+from ife.inputs.treatment import OUTSIDE, Spells
 from ife.panel.calendar import factorize
 from ife.panel.table import Table
 from ife.report.sensitivity import Sensitivity
@@ -56,14 +56,17 @@ def warned(found: MeanGaps) -> MeanGaps:
     return found
 
 
-def withholding(panel: Method, withheld: Array) -> Imputation | None:
-    """The fit without these rows; None where it could impute none of them."""
+def withholding(
+    panel: Method, withheld: Array, near: Imputation | None = None
+) -> Imputation | None:
+    """The fit without these rows, which may set out from `near`; None if it imputes none."""
     rank = panel.prepared.n_factors
     split = panel.split(rank, withheld)
     can_impute = split.imputable.take(panel.sample.cells)[withheld].any()
     if not (can_impute and panel.carries(rank, split.training)) or panel.unidentified(split):
         return None
-    if not (imputation := panel.impute(split)).converged:
+    imputation = panel.impute(split) if near is None else panel.impute_near(near, split)
+    if not imputation.converged:
         warn("A fit without the withheld cells did not converge.", ConvergenceWarning)
     return imputation
 
@@ -135,7 +138,7 @@ def att_by(
 def _margin(panel: Method, imputation: Imputation) -> float:
     """From the residuals of the fit without factors, on the same cells."""
     plain = Imputation.fit(imputation.split, 0)
-    variance = plain.ssr / panel.weights.mean() / panel.residual_df(plain.split.cells, 0)
+    variance = plain.ssr / plain.split.mean_weight / panel.residual_df(plain.split.cells, 0)
     return MARGIN * float(np.sqrt(variance))
 
 
@@ -157,7 +160,7 @@ def withheld_test(
     fit: CounterfactualFit, periods: Any, after_exit: bool, margin: Any, alpha: float
 ) -> WithheldTest:
     """Withhold the last periods before each spell, or the first after it, and impute them."""
-    periods = whole_number("periods", periods, 1)
+    periods = whole_number("periods", periods, 1, MOST_REPEATS)
     check_alpha(alpha)
     if not (margin is None or (isinstance(margin, int | float | np.number) and margin > 0)):
         raise OptionError(f"margin={margin!r} must be a positive number, in the outcome's units.")
@@ -188,8 +191,9 @@ def withheld_test(
     notes = [f"Standard errors: {fit.covariance.words}."]
     if lost := int((rows & ~kept).sum()):
         notes.append(f"{lost:,} further rows cannot be imputed once they are withheld.")
-    if kind.resamples and n_units < FEW:
-        few = f"With only {n_units} units or clusters, the {kind.name} is unreliable for this test."
+    if kind.resamples and (n_units < FEW or found.sizes[0] < FEW_EQUAL):
+        count = n_units if n_units < FEW else f"about {found.sizes[0]:.0f} equal"
+        few = f"With only {count} units or clusters, the {kind.name} is unreliable for this test."
         notes.append(few)
         warn(few)
     by_time = found.take(slice(1, None))
@@ -276,6 +280,7 @@ def counterfactuals(fit: CounterfactualFit) -> Array:
 def statuses(spells: Spells, prepared: Prepared) -> pd.DataFrame:
     """Units by periods, as positions in `STATUSES`."""
     is_used, known = np.isin(np.arange(len(spells.units)), prepared.sample.rows), spells.units >= 0
+    known[prepared.sample.dropped.get(OUTSIDE, [])] = False
     grid = np.full((len(spells.unit_labels), len(spells.calendar.labels)), len(STATUSES) - 1)
     grid[spells.units[known], spells.periods[known]] = (spells.treated + 2 * ~is_used)[known]
     frame = pd.DataFrame(

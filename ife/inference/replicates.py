@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ife.solvers.counterfactual.untreated_fit import Imputation
-from ife.solvers.problem import Array
+from ife.solvers.problem import Array, inner
 
 # Draws are fitted together in batches of about this many cells.
 BATCH_CELLS = 150_000
@@ -53,6 +53,15 @@ class Means:
     def of_grid(self, grid: Array, imputable: Array) -> Array:
         return self.at(grid[None], imputable[None], np.ones((1, len(grid))))[0]
 
+    def targets(self, chosen: slice, imputable: Array) -> Array:
+        """(G, N, T). Each cell's weight in the chosen means."""
+        weights = self.weights[:, chosen].toarray().T * imputable[self.units, self.periods]
+        grids = np.zeros((len(weights), *imputable.shape))
+        grids[:, self.units, self.periods] = weights / np.maximum(
+            weights.sum(axis=1, keepdims=True), 1e-300
+        )
+        return grids
+
     def sizes(self, imputable: Array, clusters: Array) -> tuple[Array, Array]:
         """How many cells, and how many clusters of units, each mean has."""
         entries = self.weights.tocoo()
@@ -62,16 +71,29 @@ class Means:
         return np.bincount(groups, minlength=size), np.bincount(pairs % size, minlength=size)
 
 
-def left_out_residuals(whole: Imputation, donors: Array, seen: Array) -> Array:
-    """The residuals on the cells `seen`, where each donor's come from the fit without it."""
-    residuals = whole.gaps * seen
+@dataclass(frozen=True)
+class Contrasts:
+    """G weighted sums over the whole grid, (G, N, T), which draws take in place of means."""
+
+    grids: Array
+
+    def __len__(self) -> int:
+        return len(self.grids)
+
+    def at(self, gaps: Array, imputable: Array, counts: Array) -> Array:
+        return inner(gaps, self.grids)
+
+
+def left_out_residuals(whole: Imputation, donors: Array, cells: Array) -> tuple[Array, Array]:
+    """The residuals on these cells, each donor's from the fit without it; and which that gives."""
+    residuals, seen = whole.gaps * cells, cells.copy()
     for batch in batches(len(donors), residuals.size):
         units = donors[batch]
         refits = whole.refit(1.0 * (units[:, None] != np.arange(len(seen))))
         left_out = np.arange(len(units)), units
-        usable = seen[units] & refits.imputable[left_out] & refits.converged[:, None]
-        residuals[units] = np.where(usable, refits.gaps[left_out], residuals[units])
-    return residuals
+        seen[units] &= refits.imputable[left_out] & refits.converged[:, None]
+        residuals[units] = np.where(seen[units], refits.gaps[left_out], residuals[units])
+    return residuals, seen
 
 
 def pairwise_root(values: Array, seen: Array) -> Array:
@@ -102,7 +124,7 @@ def bootstrap_counts(kinds: Array, reps: int, seed: int) -> Array:
 
 
 def batches(count: int, cells: int) -> list[slice]:
-    size = max(BATCH_CELLS // cells, 1)
+    size = max(BATCH_CELLS // max(cells, 1), 1)
     return [slice(start, start + size) for start in range(0, count, size)]
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
+import pandas as pd
+
 from ife.analysis import treatment
 from ife.estimators.counterfactual.estimator import CounterfactualEstimator
 from ife.estimators.counterfactual.treated_panel import TreatmentCovType, TreatmentMethod
@@ -109,13 +111,22 @@ class IFECT(PanelModel):
         self._read(formula, treatments.with_treatment_first(parts, name), table, request, "")
         assert self._source
         spells = treatments.read_spells(self._spec, self.prepared.sample, table, request.time_step)
-        self._source = TreatedSource(**vars(self._source), spells=spells)
+        treatments.refuse_shifted_treatment(self._spec, self.prepared.sample, spells)
+        namesakes = treatments.namesakes(self._spec, table)
+        self._source = TreatedSource(**vars(self._source), spells=spells, namesakes=namesakes)
+
+    @property
+    def _table(self) -> Table:
+        if self._table_or_none is not None or not isinstance(self._source, TreatedSource):
+            return super()._table
+        kept = {name: column.array for name, column in self._source.namesakes.items()}
+        return Table(pd.DataFrame(kept, self._index))
 
     def _check_sample(self, spec: Specification, sample: Sample, table: Table) -> None:
         treatments.check_treated_sample(spec, sample, table, self._treatment)
 
     def _check_prepared(self, prepared: Prepared) -> None:
-        treatments.refuse_if_absorbed(prepared.spec, self._treatment)
+        treatments.refuse_if_absorbed(prepared, self._treatment, self._table)
 
     @property
     def _spells(self) -> Spells:

@@ -18,6 +18,7 @@ from ife.simulation.experiments import (
     robust,
     short_panels,
     treatment,
+    uneven,
 )
 from ife.simulation.runner import run
 
@@ -27,6 +28,7 @@ STUDIES: dict[str, Callable[..., Iterable[Cell]]] = {
     **robust.STUDIES,
     **treatment.STUDIES,
     **event_study.STUDIES,
+    **uneven.STUDIES,
     **cross_checks.STUDIES,
     **groups.STUDIES,
     **short_panels.STUDIES,

@@ -23,6 +23,7 @@ class Problem:
         copies: (N,). How many equal units each row stands for, in a bootstrap draw. The row is
             scaled by the root of that.
         row_scales: (N,), or one for all. What `with_scaled_rows` multiplied each unit's row by.
+        has_even_rows: Whether `with_even_rows` made it, and so leaves it as it is.
     """
 
     data: Array
@@ -33,6 +34,7 @@ class Problem:
     n_merged: int = 0
     copies: Array | None = None
     row_scales: Array = field(default_factory=lambda: np.ones(1))
+    has_even_rows: bool = False
 
     @classmethod
     def plain(cls, data: Array, mask: Array) -> "Problem":
@@ -53,6 +55,26 @@ class Problem:
         data = np.multiply(self.data, scales, out=self.data)
         known = self.known_factors, self.known_loadings * scales
         return Problem(data, self.mask * 1.0, *known, row_scales=scales[:, 0])
+
+    def with_even_rows(self, cells: Array) -> "Problem":
+        """The same, with rows scaled so that each unit's weights on these cells average one."""
+        if self.has_even_rows or not self.weighted:
+            return self
+        counts, totals = cells.sum(axis=1), (self.weights * cells).sum(axis=1)
+        scales = np.sqrt(np.where(counts > 0, totals, 1) / np.maximum(counts, 1))[:, None]
+        return replace(
+            self,
+            data=self.data * scales,
+            weights=self.weights / scales**2,
+            known_loadings=self.known_loadings * scales,
+            row_scales=self.row_scales * scales[:, 0],
+            has_even_rows=True,
+        )
+
+    @property
+    def cell_weights(self) -> Array:
+        """(N, T). The weights as they were given, however the rows are scaled."""
+        return self.weights * self.row_scales[:, None] ** 2
 
     def scaled(self, by_unit: Array) -> Array:
         """A grid in the units of the data, in those of this problem."""

@@ -79,7 +79,8 @@ def test_the_carryover_test_begins_after_the_periods_that_are_kept_out():
 @pytest.mark.parametrize("weights", ["by_unit", "by_cell"])
 def test_the_margin_of_equivalence_is_from_weighted_residuals(weights):
     onset = SMALL["unit"].map(SMALL.query("D == 1").groupby("unit")["period"].min())
-    rest = SMALL.assign(w=SMALL[weights] / SMALL[weights].mean())[~(SMALL["period"] >= onset - 2)]
+    rest = SMALL[~(SMALL["period"] >= onset - 2)]
+    rest = rest.assign(w=rest[weights] / rest[weights].mean())
     test = treated_model(PLAIN, SMALL, weights=weights).fit(cov_type="none").pretrend_test(2)
     variance = smf.wls(DUMMIES, rest, weights=rest["w"]).fit().scale
     assert_allclose(test.margin, 0.36 * np.sqrt(variance), rtol=1e-7)

@@ -194,7 +194,7 @@ def test_a_units_weight_counts_as_repeating_it(method):
     penalties = [0, 0]
     if method == "matrix-completion":  # the threshold is λNT, at a mean weight of one
         penalties = [0.01 / repeated["unit"].nunique(), 0.01 / SMALL["unit"].nunique()]
-        penalties[1] /= np.sqrt(weighted["w"].mean() / 7)
+        penalties[1] /= np.sqrt(weighted.query("D == 0")["w"].mean() / 7)
         penalties = [20 * penalty for penalty in penalties]
     one = treated_model(TWO_WAY, repeated).fit(method, penalty=penalties[0], cov_type="none")
     model = treated_model(TWO_WAY, weighted, weights="w")
@@ -209,7 +209,10 @@ def test_matrix_completion_with_cell_weights_meets_the_conditions_of_a_minimum()
     )
     scores = SMALL.assign(score=results.resid * SMALL["by_cell"] * (1 - SMALL["D"]))
     grid = scores.pivot(index="unit", columns="period", values="score").fillna(0).to_numpy()
-    nu, values = 0.01 * grid.size * SMALL["by_cell"].mean(), np.linalg.svd(grid, compute_uv=False)
+    fitted = SMALL.query("D == 0")
+    nu = 0.01 * grid.size * np.sqrt(fitted["by_cell"].mean())
+    scales = np.sqrt(fitted.groupby("unit")["by_cell"].mean().to_numpy())
+    values = np.linalg.svd(grid / scales[:, None], compute_uv=False)
     assert results.n_factors and values[results.n_factors] < nu
     assert_allclose(values[: results.n_factors], nu, rtol=1e-6)
     sums = [*grid.sum(axis=0), *grid.sum(axis=1), scores["score"] @ scores["x1"]]

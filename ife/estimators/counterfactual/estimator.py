@@ -10,7 +10,12 @@ from ife import runtime
 from ife.errors import OptionError
 from ife.estimators.counterfactual.inference import KINDS
 from ife.estimators.counterfactual.methods import METHODS, Method
-from ife.estimators.counterfactual.treated_panel import CounterfactualOptions, MeanGaps, codes_of
+from ife.estimators.counterfactual.treated_panel import (
+    FEW,
+    CounterfactualOptions,
+    MeanGaps,
+    codes_of,
+)
 from ife.estimators.counting.cross_validation import Validation
 from ife.estimators.shared import unidentified
 from ife.estimators.shared.covariances import CovarianceEstimate, read_covariance
@@ -168,6 +173,8 @@ class CounterfactualEstimator(Estimator):
             if len(groups) > 1:
                 raise OptionError("Whole units are resampled, so cluster on one variable only.")
         penalty, least = read_penalty(given["penalty"]), given["min_untreated"]
+        if least is not None:
+            least = whole_number("min_untreated", least, 1, MOST_REPEATS)
         if method == "matrix-completion" and penalty == 0:
             raise OptionError(
                 'With penalty=0, matrix completion has no unique solution. Use "auto" or a '
@@ -184,10 +191,10 @@ class CounterfactualEstimator(Estimator):
             method=method,
             penalty=penalty,
             reps=whole_number("reps", given["reps"], 2, MOST_REPEATS),
-            min_untreated=None if least is None else whole_number("min_untreated", least, 1),
+            min_untreated=least,
             max_factors=whole_number("max_factors", given["max_factors"], 1),
-            carryover=whole_number("carryover", given["carryover"]),
             anticipation=whole_number("anticipation", given["anticipation"], 0, MOST_REPEATS),
+            carryover=whole_number("carryover", given["carryover"], most=MOST_REPEATS),
             maxiter=whole_number("maxiter", given["maxiter"], 1),
             n_jobs=runtime.read_jobs(given["n_jobs"]),
             use_t=flag("use_t", given["use_t"]),
@@ -207,8 +214,8 @@ class CounterfactualEstimator(Estimator):
         params, covariance, absorbed = _coefficients(panel, imputation, found, slope_spread)
         structure, extras = panel.structure(imputation), _extras(panel, imputation, found, chosen)
 
-        over = next(iter(options.covariance.groups), prepared.spec.unit)
-        words, df = kind.words.format(over=over, reps=options.reps), max(int(found.degrees[0]), 1)
+        words = kind.words.format(over=panel.cluster_name, reps=options.reps)
+        df = max(int(found.degrees[0]), 1)
         solution = Solution(
             params=params,
             loadings=structure.loadings,
@@ -256,6 +263,7 @@ class CounterfactualEstimator(Estimator):
             remarks.append(f"The first {options.carryover} periods after a spell are not fitted.")
         if options.anticipation:
             remarks.append(_anticipation_in_words(options.anticipation, extras.anticipated))
+        is_for_few = extras.is_default and extras.n_treated_units < FEW
         return Description(
             title="Treatment Effects by Counterfactual",
             settings={
@@ -271,5 +279,5 @@ class CounterfactualEstimator(Estimator):
             },
             # A table's default rows must tell this column from a regression on the dummy.
             rows={"n_factors": f"{fit.n_factors}, {method.in_tables}", "method": options.method},
-            remarks=remarks + KINDS[options.covariance.kind].remarks(extras.is_default),
+            remarks=remarks + KINDS[options.covariance.kind].remarks(is_for_few),
         )

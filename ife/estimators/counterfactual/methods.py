@@ -4,10 +4,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ife.errors import DataError, OptionError
+from ife.errors import DataError, OptionError, warn
 from ife.estimators.counterfactual import inference
-from ife.estimators.counterfactual.inference import FEW, Inference
-from ife.estimators.counterfactual.treated_panel import LEAST_UNTREATED, TreatedPanel
+from ife.estimators.counterfactual.inference import FEW_EQUAL, Inference
+from ife.estimators.counterfactual.treated_panel import FEW, LEAST_UNTREATED, TreatedPanel
 from ife.estimators.counting import cross_validation
 from ife.estimators.counting.cross_validation import Validation
 from ife.estimators.shared.fit import Fit, Tick
@@ -49,8 +49,14 @@ class Method(TreatedPanel):
         return cross_validation.choose_factors(self, tick)
 
     def impute(self, split: Split) -> Imputation:
-        penalty = self.options.penalty and self.options.penalty * self.penalty_unit
-        return self.solver.fit(split, self.prepared.n_factors, penalty, self.options.maxiter)
+        options = self.options
+        return self.solver.fit(split, self.prepared.n_factors, options.penalty, options.maxiter)
+
+    def impute_near(self, whole: Imputation, split: Split) -> Imputation:
+        """`impute` on nearly the cells of the whole fit, from which least squares sets out."""
+        if type(whole) is Imputation:
+            return whole.moved_to(split, self.options.penalty)
+        return self.impute(split)
 
     def reopened(self, fit: Fit[Any, Any, Any]) -> Imputation:
         """What `impute` gave, from what the fit has kept."""
@@ -64,13 +70,12 @@ class Method(TreatedPanel):
 
     def structure(self, imputation: Imputation) -> Structure:
         split, rank, size = imputation.split, imputation.n_factors, len(self.prepared.spec.names)
-        unit_side, period_side = imputation.fitted.unit_side[0].T, imputation.period_side.T
-        combination = np.append(1.0, -imputation.params)
-        extra = (
-            np.tensordot(combination, split.by_unit, 1) + unit_side[:, rank:],
-            np.tensordot(combination, split.by_period, 1) + period_side[:, rank:],
-            float(imputation.params[size - 1 :].sum()),
-        )
+        combination, period_side = np.append(1.0, -imputation.params), imputation.period_side.T
+        unit_side = imputation.fitted.unit_side[0].T.copy()
+        unit_side[:, rank:] += np.tensordot(combination, split.by_unit, 1)
+        unit_side = self.prepared.problem.scaled(split.problem.unscaled(unit_side))
+        by_period = np.tensordot(combination, split.by_period, 1) + period_side[:, rank:]
+        extra = unit_side[:, rank:], by_period, float(imputation.params[size - 1 :].sum())
         sides = unit_side[:, :rank], period_side[:, :rank]
         return build_structure(self.prepared, np.insert(combination[:size], 1, 0.0), *sides, extra)
 
@@ -87,26 +92,58 @@ class Method(TreatedPanel):
         """Why that kind of inference cannot be used; empty where it can."""
         return kind.obstacle(self)
 
+    def _default_inference(self) -> tuple[str, list[Note]]:
+        """The kind that suits the effective counts; and why, where the head counts do not say."""
+        count, can_simulate = self.n_treated_clusters, not self.obstacle(self.for_few)
+        if count < FEW and can_simulate:
+            return self.for_few.name, []
+        treated, controls = self.behind.treated[0], self.behind.controls[0]
+        if treated < FEW_EQUAL / FEW * min(count, FEW) and not can_simulate:
+            # The bootstrap understates what one large cluster adds to the variance.
+            return "jackknife", []
+        if can_simulate and treated < FEW_EQUAL:
+            code, why = "few_treated", f"The treated units count as only {treated:.1f} equal ones"
+        elif (
+            can_simulate
+            and self.behind.rests_on_controls[0]
+            and controls < FEW_EQUAL
+            and self.n_controls >= FEW
+        ):
+            code, why = "few_controls", f"The controls count as only {controls:.1f} equal ones"
+        else:
+            return "bootstrap", []
+        text = (
+            f"{why}, by their shares in the estimate. That is too few to resample, so the default "
+            f'is cov_type="{self.for_few.name}".'
+        )
+        return self.for_few.name, [Note(code, text)]
+
     def choose_inference(self, name: str) -> tuple[type[Inference], list[Note]]:
         """The kind that `cov_type` asks for, with any warnings."""
-        count, for_few = self.n_treated_clusters, self.for_few
-        what = "cluster" if self.options.covariance.groups else "unit"
+        count, for_few, notes = self.n_treated_clusters, self.for_few, list[Note]()
+        what = "unit" if self.cluster_name == self.prepared.spec.unit else "cluster"
         obstacle = self.obstacle(for_few)
         refusal = f'cov_type="{for_few.name}" cannot be used: {obstacle}.'
         if name == "auto" and count == 1 and obstacle:
             text = f"One treated {what} gives no standard errors, and {refusal}"
             return Inference, [warning("few_treated", text)]
         if name == "auto":
-            name = "bootstrap" if count >= FEW or obstacle else for_few.name
+            name, notes = self._default_inference()
         if why := self.obstacle(kind := inference.KINDS[name]):
-            raise OptionError(f'cov_type="{name}" cannot be used: {why}. Leave cov_type at "auto".')
-        if count >= FEW or not kind.resamples:
-            return kind, []
+            raise OptionError(
+                f'cov_type="{name}" cannot be used: {why}.{self.lost} Leave cov_type at "auto".'
+            )
+        if not kind.resamples or (count >= FEW and self.behind.treated[0] >= FEW_EQUAL):
+            return kind, notes
         remedy = refusal if obstacle else f'Use cov_type="{for_few.name}".'
         if count == 1:
-            raise OptionError(f"The {name} cannot vary the errors of one treated {what}. {remedy}")
-        text = f"With only {count} treated {what}s, the {name} is unreliable. {remedy}"
-        return kind, [warning("few_treated", text)]
+            raise OptionError(
+                f"The {name} cannot vary the errors of one treated {what}.{self.lost} {remedy}"
+            )
+        few = f"only {count} treated {what}s"
+        if (equal := self.behind.treated[0]) < FEW_EQUAL / FEW * min(count, FEW):
+            few += f", which count as {equal:.1f} equal ones"
+        return kind, [warning("few_treated", f"With {few}, the {name} is unreliable. {remedy}")]
 
     @classmethod
     def remarks(cls, fit: Fit[Any, Any, Any]) -> list[str]:
@@ -138,8 +175,9 @@ class Synthetic(Method):
             )
         if self.exposed.all():
             raise DataError(
-                'method="synthetic" fits the factors on never-treated units, and there are none. '
-                'Use method="ife", which also learns from units that are not yet treated.'
+                'method="synthetic" fits the factors on never-treated units, and there are '
+                f'none.{self.lost} Use method="ife", which also learns from units that are not yet '
+                "treated."
             )
         return super().settled(tick)
 
@@ -158,7 +196,21 @@ class MatrixCompletion(Method):
 
     @property
     def penalty_unit(self) -> float:
-        return float(self.weights.mean() ** (1 if self.problem.weighted else 0.5))
+        return self.split(0).mean_weight ** 0.5
+
+    def impute(self, split: Split) -> Imputation:
+        penalty = (self.options.penalty or 0) * split.mean_weight**0.5
+        return self.solver.fit(split, 0, penalty, self.options.maxiter)
+
+    def reopened(self, fit: Fit[Any, Any, Any]) -> Imputation:
+        found = super().reopened(fit)
+        if np.isclose(found.ssr, fit.ssr, rtol=1e-8, atol=0):
+            return found
+        warn(
+            "This result was saved by a release that weighted matrix completion otherwise. What "
+            "follows is from the corrected fit, and so differs from params. Fit the model again."
+        )
+        return self.impute(found.split)
 
     def settled(self, tick: Tick) -> tuple[Self, Validation | None]:
         panel = self.imputable_part(0)

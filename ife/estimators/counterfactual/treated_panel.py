@@ -10,9 +10,12 @@ import pandas as pd
 
 from ife.errors import DataError, listing
 from ife.estimators.shared.options import Options
+from ife.inference.replicates import Means
+from ife.inference.shares import Behind
 from ife.inputs.effect_columns import added_parameters
 from ife.inputs.prepared import ABSORBED, Prepared
-from ife.inputs.treatment import Spells
+from ife.inputs.treatment import Spells, lost_rows
+from ife.panel.period_terms import PeriodTerm
 from ife.solvers.counterfactual import predictable_cells
 from ife.solvers.counterfactual.predictable_cells import Needs, Obstacle
 from ife.solvers.counterfactual.untreated_fit import Split
@@ -31,6 +34,10 @@ REASONS = {
     Obstacle.THIN_PERIOD: "period with too few controls",
     Obstacle.UNLINKED: "no untreated cells link the unit to the period",
 }
+# With fewer treated units than this, resampling them says too little about their errors.
+FEW = 10
+# Resampling units often leaves a group with fewer controls than this without any.
+SMALL_GROUP = 5
 BY_MEAN = ("estimates", "counts", "clusters", "sizes", "degrees", "spread")
 
 
@@ -66,7 +73,7 @@ class MeanGaps:
     Attributes:
         counts: The cells in each.
         clusters: The units in each, or the clusters.
-        sizes: How many units or clusters each one's variance is learnt from.
+        sizes: From how many equal units or clusters each one's variance is learnt.
         degrees: Each one's degrees of freedom.
         spread: Its product spread′spread is the covariance.
         failed: How many draws did not converge.
@@ -123,8 +130,6 @@ class TreatedPanel:
     def __init__(self, prepared: Prepared, options: CounterfactualOptions) -> None:
         self.prepared, self.options, self.sample = prepared, options, prepared.sample
         sample, spells, problem = prepared.sample, options.spells, prepared.problem
-        problem = problem.with_data(np.delete(problem.data, 1, axis=0))
-        self.problem = problem.with_constant() if prepared.spec.mean else problem
         self.treated = spells.treated[sample.rows]
         self.untreated = ~self.treated
         if options.carryover:
@@ -136,13 +141,22 @@ class TreatedPanel:
             is_near = spells.event_times()[sample.rows] >= -options.anticipation
             self.anticipated = self.untreated & is_near
             self.untreated &= ~is_near
+        problem = problem.with_data(np.delete(problem.data, 1, axis=0))
+        self.problem = problem.with_constant() if prepared.spec.mean else problem
         self.first_treated = spells.first_treated()[sample.rows]
         self.exposed = self.units_with(self.first_treated < len(spells.calendar.labels))
+        self._splits: dict[int, Split] = {}
         self.n_controls = int((~self.exposed).sum())
         self.weights = np.ones(sample.size) if sample.weights is None else sample.weights
 
     def with_options(self, **changes: Any) -> Self:
         return type(self)(self.prepared, replace(self.options, **changes))
+
+    @property
+    def lost(self) -> str:
+        """For a refusal: the rows that were left out, which may be its cause."""
+        spells = self.options.spells
+        return lost_rows(self.sample, spells.treated, spells.units >= 0)
 
     def units_with(self, flagged: Array) -> Array:
         return np.bincount(self.sample.units, flagged, self.sample.shape[0]) > 0
@@ -209,9 +223,9 @@ class TreatedPanel:
             cause = reasons if found[self.treated].all() else "no degrees of freedom are left"
             lower = "min_untreated or anticipation" if self.anticipated.any() else "min_untreated"
             raise DataError(
-                f"No treated cell can be imputed with factors({n_factors}) ({cause}). Treated "
-                "units need untreated periods, and treated periods need untreated units. Use fewer "
-                f"factors or effects, or a lower {lower}."
+                f"No treated cell can be imputed with factors({n_factors}) ({cause}).{self.lost} "
+                "Treated units need untreated periods, and treated periods need untreated units. "
+                f"Use fewer factors or effects, or a lower {lower}."
             )
         if not found.any() and spec.n_factors == n_factors:
             return self
@@ -221,8 +235,13 @@ class TreatedPanel:
         return type(self)(prepared, self.options).imputable_part(n_factors)
 
     def split(self, n_factors: int, withheld: Array | None = None) -> Split:
+        if withheld is None and n_factors in self._splits:
+            return self._splits[n_factors]
         fitted = self.untreated if withheld is None else self.untreated & ~withheld
-        return Split.of(self.problem, self.cells(fitted), self.sources, self.needs(n_factors))
+        split = Split.of(self.problem, self.cells(fitted), self.sources, self.needs(n_factors))
+        if withheld is None:
+            self._splits = {n_factors: split}
+        return split
 
     def unidentified(self, split: Split) -> list[str]:
         """The regressors that the effects and the earlier ones explain on the fitted cells."""
@@ -238,14 +257,41 @@ class TreatedPanel:
         if names := self.unidentified(split := self.split(n_factors)):
             raise DataError(
                 f"{listing(names)} has no variation of its own among the {self.fitted_rows}, so "
-                "its coefficient cannot be estimated. Drop it. To see how the effect differs "
-                "between groups or over time, use att_by() or event_study()."
+                f"its coefficient cannot be estimated.{self.lost} Drop it. To see how the effect "
+                "differs between groups or over time, use att_by() or event_study()."
             )
         return split
 
     @cached_property
+    def _matched(self) -> PeriodTerm | None:
+        """Groups with effects of their own, so small that they must be resampled whole."""
+        sample, terms = self.sample, [term for term in self.sample.period_terms if term.by]
+        if self.options.covariance.groups or not terms:
+            return None
+        term = max(terms, key=lambda term: term.groups.max())
+        cells = term.cells(sample.units, sample.periods)
+        fitted = np.bincount(cells, self.untreated & self.sources[sample.units])
+        controls = fitted[cells[self.treated]].mean()
+        n_groups = len(np.unique(term.groups[self.units_with(self.treated)]))
+        # A few clusters are a high price, and worth it only where controls stand alone.
+        return term if n_groups > 1 and controls < (SMALL_GROUP if n_groups >= FEW else 2) else None
+
+    @property
+    def cluster_name(self) -> str:
+        if self._matched:
+            return "^".join(self._matched.by)
+        return next(iter(self.options.covariance.groups), self.prepared.spec.unit)
+
+    @cached_property
     def clusters(self) -> Array:
-        """(N,). Each unit's cluster."""
+        """(N,). The cluster with which each unit is resampled."""
+        if self._matched:
+            return np.unique(self._matched.groups, return_inverse=True)[1]
+        return self.given_clusters
+
+    @cached_property
+    def given_clusters(self) -> Array:
+        """(N,). Each unit's cluster, as the user gave them."""
         sample, clusters = self.sample, np.arange(self.sample.shape[0])
         for name, codes in self.options.covariance.groups.items():
             clusters[sample.units] = codes[sample.rows]
@@ -259,6 +305,16 @@ class TreatedPanel:
     @property
     def n_treated_clusters(self) -> int:
         return len(np.unique(self.clusters[self.units_with(self.treated)]))
+
+    def means(self, groupings: Sequence[Array]) -> Means:
+        """A mean for each code in each grouping of the rows, where −1 is none."""
+        return Means.of(groupings, self.sample.units, self.sample.periods, self.weights)
+
+    @cached_property
+    def behind(self) -> Behind:
+        """The effective counts behind the average effect."""
+        split = self.split(self.prepared.n_factors)
+        return Behind.of(split, self.means([self.treated - 1]), self.clusters)
 
 
 def codes_of(values: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -117,7 +117,9 @@ def _score(fold: Fold, params: Array, residuals: Array) -> float:
 def _stacked(splits: Sequence[Split], penalties: Array) -> Batch:
     parts = [split.batch(tau) for split, tau in zip(splits, penalties, strict=True)]
     names = ("outcome", "regressors", "weights", "counts")
-    stacks = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    stacks: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in names
+    }
     return replace(parts[0], **stacks)
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from ife.inputs.effect_columns import known_loadings
 from ife.inputs.prepared import Prepared
 from ife.panel.period_terms import PeriodTerm
+from ife.solvers.counterfactual.predictable_cells import predicts_all, recovered
 from ife.solvers.grids.components import normalise
 from ife.solvers.grids.grams import RowRegression
-from ife.solvers.grids.projection import project
 from ife.solvers.grids.ranks import NEGLIGIBLE
 from ife.solvers.problem import Array
 
@@ -25,7 +25,7 @@ class Structure:
         terms: The period effects by group and the period slopes. They replace `period_effects`.
         tables: For each of those, (T, G, 1 + S): every group's effect, then its slopes; NaN in
             a period that does not observe the group.
-        blind: Beside `terms`, a random change in the effects that no observed cell shows.
+        blind: A random change in all this that no observed cell shows, where there may be one.
     """
 
     loadings: Array
@@ -82,17 +82,35 @@ def _with_terms(prepared: Prepared, by_unit: Array, tables: Sequence[Array]) -> 
     return Structure(*none, by_unit, none[1], 0.0, sample.period_terms, tuple(tables))
 
 
-def _blind(prepared: Prepared) -> Structure:
-    """Random effects, less what least squares recovers of them."""
-    sample, known = prepared.sample, prepared.problem.known_factors
-    loadings, rng = known_loadings(sample), np.random.default_rng(0)
-    by_unit = rng.standard_normal((sample.shape[0], known.shape[1]))
-    tables = loadings.random_tables(sample.shape[1], rng)
+def _blind(prepared: Prepared, rank: int) -> Structure | None:
+    """Random effects and a random move of random factors, less what least squares recovers."""
+    sample, problem, rng = prepared.sample, prepared.problem, np.random.default_rng(0)
+    terms = known_loadings(sample) if sample.period_terms else None
+    if not terms and predicts_all(problem, rank):
+        return None
+    (n_units, n_periods), known = sample.shape, problem.known_factors
+    factors, loadings = rng.standard_normal((n_periods, rank)), rng.standard_normal((n_units, rank))
+    if not terms:  # a plain period effect moves like a factor
+        loadings = np.hstack([loadings, problem.unscaled(problem.known_loadings)])
+    moves = rng.standard_normal((n_periods, loadings.shape[1]))
+    own_moves = rng.standard_normal((n_units, rank))
+    by_unit = rng.standard_normal((n_units, known.shape[1]))
+    tables = terms.random_tables(n_periods, rng) if terms else []
     drawn = _with_terms(prepared, by_unit, [table.copy() for table in tables])
     grid = sample.grid(drawn.at(sample.units, sample.periods, sample.slopes))
-    fit = project(grid[None], sample.mask * 1.0, known, loadings.columns)
-    left = list(map(np.subtract, tables, loadings.tables(fit.period_coefficients[0])))
-    return _with_terms(prepared, by_unit - fit.unit_coefficients[0], left)
+    grid += loadings @ moves.T + own_moves @ factors.T
+    columns = (
+        np.hstack([factors, known]),
+        np.hstack([loadings, terms.columns]) if terms else loadings,
+    )
+    units, periods = recovered(grid, sample.mask, np.ones(n_units, dtype=bool), *columns)
+    if terms:
+        tables = list(map(np.subtract, tables, terms.tables(periods[:, rank:])))
+    return replace(
+        _with_terms(prepared, by_unit - units[:, rank:], tables),
+        loadings=np.hstack([loadings, own_moves - units[:, :rank]]),
+        factors=np.hstack([moves - periods[:, : moves.shape[1]], factors]),
+    )
 
 
 def build_structure(
@@ -115,6 +133,8 @@ def build_structure(
     by_period = np.tensordot(combination, additive.period_coefficients[:size], 1) + extra[1]
     mean = float(combination @ prepared.means[:size]) + extra[2] if spec.has_effects else 0.0
     loadings, factors = normalise(prepared.problem.unscaled(loadings), factors)
+    # Shrunk factors, which the formula does not count, ask no more of the cells than one does.
+    blind = _blind(prepared, prepared.n_factors or min(factors.shape[1], 1))
     if spec.unit_effects:
         by_unit[:, 0] += mean
     elif spec.period_effects:
@@ -123,7 +143,7 @@ def build_structure(
         effects = _with_terms(prepared, by_unit, known_loadings(prepared.sample).tables(by_period))
         for term, table in zip(effects.terms, effects.tables, strict=True):
             table[~term.seen(prepared.sample.mask)] = np.nan
-        return replace(effects, loadings=loadings, factors=factors, blind=_blind(prepared))
+        return replace(effects, loadings=loadings, factors=factors, blind=blind)
     if spec.unit_effects:
         known = prepared.problem.known_factors
         if spec.period_effects:
@@ -136,4 +156,5 @@ def build_structure(
         unit_effects=by_unit,
         period_effects=by_period,
         mean=mean if spec.mean else 0.0,
+        blind=blind,
     )

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ife.solvers.counterfactual.groups import Groups
 from ife.solvers.grids.dummies import MANY_COLUMNS
 from ife.solvers.grids.grams import grams as row_grams
 from ife.solvers.grids.grams import inverse_roots, pivoted_roots
@@ -33,6 +34,7 @@ class Batch:
         counts: (B, N). How often each unit is in the sample.
         known_factors: (T, P).
         known_loadings: (N, Q).
+        groups: The same in a faster form, where they are the dummies of many groups.
     """
 
     outcome: Array
@@ -41,6 +43,7 @@ class Batch:
     counts: Array
     known_factors: Array
     known_loadings: Array
+    groups: Groups | None = None
 
     def take(self, chosen: Array | slice) -> "Batch":
         names = ("outcome", "regressors", "weights", "counts")
@@ -49,12 +52,13 @@ class Batch:
 
     def of_units(self, units: Array) -> "Batch":
         return Batch(
-            self.outcome[:, units],
-            self.regressors[:, :, units],
-            self.weights[:, units],
-            self.counts[:, units],
-            self.known_factors,
-            self.known_loadings[units],
+            outcome=self.outcome[:, units],
+            regressors=self.regressors[:, :, units],
+            weights=self.weights[:, units],
+            counts=self.counts[:, units],
+            known_factors=self.known_factors,
+            known_loadings=self.known_loadings[units],
+            groups=self.groups and self.groups.of_units(units),
         )
 
 
@@ -66,7 +70,7 @@ class Fitted:
         residuals: (B, N, T), in every cell.
         unit_side: (B, R + P, N). The loadings, then the coefficients on known factors.
         basis: (B, R + P, T). The factors, known ones last.
-        loadings: (B, R + Q, N). The loadings, known ones last.
+        loadings: (B, R + Q, N). The loadings, known ones last unless the batch has `groups`.
         roots: (R + P, R + P, B, N). Inverse roots of the units' Gram matrices.
     """
 
@@ -125,14 +129,19 @@ def fit_units(batch: Batch, params: Array, period_side: Array, ridge: float = 0.
     explained = np.dot(params, regressors[0]) if shared else params[:, None] @ regressors
     residuals = explained.reshape(count, n_units, n_periods)
     np.subtract(batch.outcome, residuals, out=residuals)
-    # matmul is slow on an inner dimension of one.
-    times = np.multiply if batch.known_loadings.shape[1] == 1 else np.matmul
-    scratch = times(batch.known_loadings, period_side[:, rank:])
+    if groups := batch.groups:
+        scratch = groups.on_units(groups.rows @ period_side[:, rank:])
+    else:
+        # matmul is slow on an inner dimension of one.
+        times = np.multiply if batch.known_loadings.shape[1] == 1 else np.matmul
+        scratch = times(batch.known_loadings, period_side[:, rank:])
     residuals -= scratch
     moments = basis @ np.multiply(residuals, batch.weights, out=scratch).transpose(0, 2, 1)
     unit_side = _unwhiten(roots, _whiten(roots, moments))
     residuals -= np.matmul(unit_side.transpose(0, 2, 1), basis, out=scratch)
-    loadings = _with_known(unit_side[:, :rank], batch.known_loadings)
+    loadings = unit_side[:, :rank]
+    if not groups:
+        loadings = _with_known(loadings, batch.known_loadings)
     return Fitted(residuals, unit_side, basis, loadings, roots)
 
 
@@ -149,12 +158,13 @@ class _Chart:
     period_side: Array
     param_roots: Array
     period_roots: Array
+    group_roots: Array
 
     @classmethod
     def around(cls, batch: Batch, params: Array, period_side: Array) -> tuple["_Chart", Fitted]:
         fitted = fit_units(batch, params, period_side)
-        weights = batch.weights * batch.counts[:, :, None]
         count, n_params = params.shape
+        weights = batch.weights * batch.counts[:, :, None]
         weighted = batch.regressors * batch.weights[:, None]
         own = np.einsum("bknt,blnt->bnkl", weighted, batch.regressors)
         totals = np.einsum("bn,bnkl->bkl", batch.counts, own)
@@ -165,15 +175,23 @@ class _Chart:
         # The floor keeps a regressor that the factors absorb from taking an endless step.
         left = totals * (1 + 1e-9 * np.eye(n_params)) - flat @ flat.transpose(0, 2, 1)
         roots = inverse_roots(left), _gram_roots(fitted.loadings, weights)
-        return cls(batch, params, period_side, *roots), fitted
+        sizes = batch.groups.sums(weights, power=2) if batch.groups else weights[:, :0]
+        group_roots = np.where(sizes > 0, sizes, np.inf) ** -0.5
+        return cls(batch, params, period_side, *roots, group_roots), fitted
 
     def take(self, chosen: Array) -> "_Chart":
         rest = self.params[chosen], self.period_side[chosen], self.param_roots[chosen]
-        return _Chart(self.batch.take(chosen), *rest, self.period_roots[:, :, chosen])
+        roots = self.period_roots[:, :, chosen], self.group_roots[chosen]
+        return _Chart(self.batch.take(chosen), *rest, *roots)
 
     def point(self, shifts: Array) -> tuple[Array, Array]:
-        k = self.params.shape[1]
-        by_period = _unwhiten(self.period_roots, shifts[:, k:].reshape(self.period_side.shape))
+        k, dense = self.params.shape[1], len(self.period_roots)
+        sides = shifts[:, k:].reshape(self.period_side.shape)
+        by_period = _unwhiten(self.period_roots, sides[:, :dense])
+        if groups := self.batch.groups:
+            by_period = np.hstack(
+                [by_period, groups.to_known @ (self.group_roots * sides[:, dense:])]
+            )
         by_param = np.einsum("bkl,bk->bl", self.param_roots, shifts[:, :k])
         return self.params + by_param, self.period_side + by_period
 
@@ -187,6 +205,8 @@ class _Chart:
         regressors = batch.regressors.reshape(len(batch.regressors), -1, flat.shape[2])
         by_param = self.param_roots @ (regressors @ flat.transpose(0, 2, 1))
         by_period = _whiten(self.period_roots, fitted.loadings @ scores)
+        if batch.groups:
+            by_period = np.hstack([by_period, self.group_roots * batch.groups.sums(scores)])
         return objective, np.hstack([by_param[:, :, 0], by_period.reshape(count, -1)])
 
 

@@ -1,5 +1,6 @@
 """Nuclear-norm matrix completion, with weights, regressors and unpenalised additive effects."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Self
 
@@ -9,7 +10,7 @@ from scipy import linalg
 from ife.solvers.counterfactual.batched_draws import Batch, Fitted, fit_units
 from ife.solvers.counterfactual.untreated_fit import Imputation, Split, alone, on_periods
 from ife.solvers.grids.grams import inverse_roots
-from ife.solvers.problem import Array, combine, inner
+from ife.solvers.problem import Array, Problem, combine, inner
 
 MAX_STEPS = 20_000
 # The steps stop at this share of the outcome's norm: in a fit, and in a draw.
@@ -32,6 +33,22 @@ def _orthonormal(columns: Array) -> Array:
     return linalg.orth(columns) if columns.size else columns
 
 
+def _period_effects(
+    batch: Batch, problem: Problem, units: Array
+) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """What gives a grid's fit on the known loadings, and what gives that fit's coefficients."""
+    if batch.groups is None:
+        basis, known = _orthonormal(problem.known_loadings), problem.known_loadings
+        return lambda grid: np.dot(basis, basis.T @ grid), lambda grid: np.linalg.pinv(known) @ grid
+    groups = batch.groups.of_units(units, np.sqrt(batch.counts[0, units]))
+    sizes = np.maximum(groups.sums(np.ones((1, len(groups.codes), 1)), power=2)[0], 1e-300)
+
+    def means(grid: Array) -> Array:
+        return groups.sums(grid[None])[0] / sizes
+
+    return lambda grid: groups.on_units(means(grid)), lambda grid: groups.to_known @ means(grid)
+
+
 def complete(
     batch: Batch, nu: float, start: Array, tolerance: float
 ) -> tuple[Array, Array, Array, bool]:
@@ -43,7 +60,8 @@ def complete(
     """
     problem, units, periods = alone(batch)
     scales, block = np.sqrt(batch.counts[0, units])[:, None], np.ix_(units, periods)
-    by_unit, by_period = _orthonormal(problem.known_factors), _orthonormal(problem.known_loadings)
+    by_unit = _orthonormal(problem.known_factors)
+    by_period, coefficients = _period_effects(batch, problem, units)
     largest = float(problem.weights.max())
     shares, root = problem.weights / largest, inverse_roots(problem.cross_products[None])[0]
     enough = tolerance**2 * problem.outcome_ss / largest
@@ -58,7 +76,7 @@ def complete(
         params, rest = best_params(ahead)
         filled = ahead + shares * (rest - combine(params, problem.regressors))
         free = filled - np.dot(filled @ by_unit, by_unit.T)
-        free -= np.dot(by_period, by_period.T @ free)
+        free -= by_period(free)
         low_rank, factors = _shrunk(free, nu / largest)
         updated = filled - free + low_rank
         step, move = updated - ahead, updated - component
@@ -66,7 +84,7 @@ def complete(
         component, ahead = updated, updated + momentum / (momentum + 3) * move
         if converged := bool(np.vdot(step, step) <= enough):
             break
-    side = np.vstack([factors.T, np.linalg.pinv(problem.known_loadings) @ component])
+    side = np.vstack([factors.T, coefficients(component)])
     whole = np.zeros_like(start)
     whole[block] = component / scales
     return best_params(component)[0], on_periods(side, periods), whole, converged

@@ -7,12 +7,15 @@ from typing import Self
 import numpy as np
 
 from ife.solvers.counterfactual import batched_draws as batches
-from ife.solvers.counterfactual import predictable_cells
+from ife.solvers.counterfactual import predictable_cells, rival_minima
 from ife.solvers.counterfactual.batched_draws import Batch, Fitted
+from ife.solvers.counterfactual.groups import Groups
 from ife.solvers.counterfactual.predictable_cells import Needs
+from ife.solvers.grids.dummies import MANY_COLUMNS
 from ife.solvers.grids.grams import RowRegression
 from ife.solvers.grids.projection import project
 from ife.solvers.least_squares import newton
+from ife.solvers.least_squares.surface import imputed_ratio
 from ife.solvers.problem import Array, Control, Problem, Solution
 
 
@@ -41,6 +44,8 @@ class Split:
     def of(cls, problem: Problem, training: Array, sources: Array, needs: Needs) -> "Split":
         imputable = predictable_cells.obstacles(problem, training, sources, needs) == 0
         training = training & imputable
+        # A unit's penalty goes by its mean weight, in which unfitted cells have no part.
+        problem = problem.with_even_rows(training)
         weights, known = problem.weights * training, problem.known_factors
         own = weights * sources[:, None]
         by_period = project(problem.data * (own > 0), own, known, problem.known_loadings)
@@ -72,19 +77,30 @@ class Split:
             problem.weighted,
         )
 
-    def controls(self, clusters: Array) -> Array:
-        """(T,). How many clusters of units each period's coefficients come from; at least one."""
-        if not (self.needs.n_factors or self.needs.shrunk or self.problem.known_loadings.size):
-            return np.full(len(self.periods), clusters.max() + 1)
-        return np.array([len(np.unique(clusters[units])) or 1 for units in self.cells.T])
+    @property
+    def mean_weight(self) -> float:
+        """That of `cells`, as the weights were given."""
+        return float(self.problem.cell_weights[self.cells].mean())
+
+    @cached_property
+    def _many_groups(self) -> Groups | None:
+        known = self.problem.known_loadings
+        return Groups.of(known) if known.shape[1] >= MANY_COLUMNS else None
 
     def batch(self, penalty: float) -> Batch:
         """The objective with this τ, as a batch of one."""
         problem, data = self.problem, self.problem.data * self.training
         idle = penalty * problem.weights[self.cells].mean() * np.outer(self.sources, self.periods)
         weights = np.where(self.training, problem.weights, idle)
-        known = problem.known_factors, problem.known_loadings
-        return Batch(data[:1], data[None, 1:], weights[None], self.sources[None] * 1.0, *known)
+        return Batch(
+            outcome=data[:1],
+            regressors=data[None, 1:],
+            weights=weights[None],
+            counts=self.sources[None] * 1.0,
+            known_factors=problem.known_factors,
+            known_loadings=problem.known_loadings,
+            groups=self._many_groups,
+        )
 
 
 @dataclass(frozen=True)
@@ -138,6 +154,18 @@ def _least_squares(problem: Problem) -> Solution:
     return Solution(inverse @ (moments / scale) / scale, *none, data.converged)
 
 
+def _as_start(batch: Batch, params: Array, period_side: Array, penalty: float = 0.0) -> Solution:
+    """A point of a batch of one, as a solution of `alone`'s problem."""
+    rank, units = len(period_side) - batch.known_loadings.shape[1], batch.counts[0] > 0
+    loadings = batches.fit_units(batch, params[None], period_side[None]).unit_side[0, :rank]
+    return Solution(
+        params=params,
+        loadings=(loadings * np.sqrt(batch.counts[0])).T[units],
+        factors=period_side[:rank, batch.weights[0, units].any(axis=0)].T,
+        penalty=penalty,
+    )
+
+
 @dataclass(frozen=True)
 class Imputation:
     """One fit by least squares. Its draws keep its τ, and the values towards which τ pulls.
@@ -161,16 +189,40 @@ class Imputation:
     @classmethod
     def fit(cls, split: Split, rank: int, penalty: float | None = None, maxiter: int = 500) -> Self:
         """Without a `penalty`, the Newton solver takes its default."""
-        core = split.core
-        if rank:
-            starts = [None, np.zeros(core.n_regressors)] if core.n_regressors else [None]
-            solution = newton.solve(core, rank, starts, penalty, Control(maxiter))
-        else:
-            solution = _least_squares(core)
+        core, control = split.core, Control(maxiter)
+        if not rank:
+            return cls._of(split, _least_squares(core), maxiter)
+        solution = newton.solve(core, rank, [None], penalty, control)
+        found, early = cls._of(split, solution, maxiter), split.batch(rival_minima.EARLY_PENALTY)
+        point = found.params, found.period_side
+        lower = rival_minima.lower_minimum(found._batch, early, split.cells, *point, rank)
+        if lower is None:
+            return found
+        ratio = imputed_ratio(core.mask, solution.loadings, solution.factors) / found.imputed_growth
+        start = _as_start(found._batch, *lower, found.penalty)
+        return cls._of(split, newton.settle(core, start, penalty, control, ratio), maxiter)
+
+    @classmethod
+    def _of(cls, split: Split, solution: Solution, maxiter: int) -> Self:
         side = _period_side(alone(split.batch(solution.penalty))[0], solution)
-        names = ("params", "penalty", "converged", "iterations", "imputed_growth")
-        facts = {name: getattr(solution, name) for name in names}
-        return cls(split, period_side=on_periods(side, split.periods), maxiter=maxiter, **facts)
+        return cls(
+            split=split,
+            params=solution.params,
+            period_side=on_periods(side, split.periods),
+            penalty=solution.penalty,
+            maxiter=maxiter,
+            converged=solution.converged,
+            iterations=solution.iterations,
+            imputed_growth=solution.imputed_growth,
+        )
+
+    def moved_to(self, split: Split, penalty: float | None) -> Self:
+        """The nearest minimum on slightly other cells, which is far faster than a new search."""
+        if not self.n_factors:
+            return self.fit(split, 0)
+        start = _as_start(split.batch(self.penalty), self.params, self.period_side, self.penalty)
+        solution = newton.settle(split.core, start, penalty, Control(self.maxiter))
+        return self._of(split, solution, self.maxiter)
 
     @property
     def n_factors(self) -> int:
@@ -199,6 +251,14 @@ class Imputation:
         return self._gaps(self.split.problem.data[:1], self.params[None], self.fitted)[0]
 
     @property
+    def columns(self) -> tuple[Array, Array]:
+        """The factors and the loadings, known ones last."""
+        problem, loadings = self.split.problem, self.fitted.unit_side[0, : self.n_factors].T
+        return self.fitted.basis[0].T, problem.unscaled(
+            np.hstack([loadings, problem.known_loadings])
+        )
+
+    @property
     def unit_part(self) -> Array:
         """(N, T). What each unit's own coefficients add to its prediction."""
         return self.split.problem.unscaled(self.fitted.unit_side[0].T @ self.fitted.basis[0])
@@ -216,20 +276,20 @@ class Imputation:
 
     def leverage(self, cells: Array) -> float:
         """About the mean variance of these cells' predictions, over an error's of mean weight."""
-        batch, fitted = self._batch, self.fitted
-        weights = batch.weights[0] / batch.weights[0][self.split.cells].mean()
-        units = RowRegression(weights, fitted.basis[0].T)
-        periods = RowRegression(weights.T * self.split.sources, fitted.loadings[0].T)
+        problem, (factors, loadings) = self.split.problem, self.columns
+        units = RowRegression(self._batch.weights[0], factors)
+        weights = (
+            problem.scaled(problem.scaled(self._batch.weights[0])) * self.split.sources[:, None]
+        )
+        periods = RowRegression(weights.T / weights[self.split.cells].mean(), loadings)
         both = units.own_forms(units.inverses) + periods.own_forms(periods.inverses).T
         return float(both[cells].mean())
 
     def resumed(self, batch: Batch, params: Array, period_side: Array) -> tuple[Array, Array, bool]:
         """A batch of one by the general solver, which is slower but takes any problem."""
-        problem, units, periods = alone(batch)
-        if rank := self.n_factors:
-            loadings = batches.fit_units(batch, params[None], period_side[None]).unit_side[0, :rank]
-            loadings = (loadings * np.sqrt(batch.counts[0])).T[units]
-            start = Solution(params, loadings, period_side[:rank, periods].T)
+        problem, _, periods = alone(batch)
+        if self.n_factors:
+            start = _as_start(batch, params, period_side)
             solution = newton.resume(problem, start, Control(self.maxiter))
         else:
             solution = _least_squares(problem)

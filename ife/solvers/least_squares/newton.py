@@ -291,6 +291,22 @@ def resume(problem: Problem, solution: Solution, control: Control) -> Solution:
     )
 
 
+def settle(
+    problem: Problem, start: Solution, penalty: float | None, control: Control, ratio: float = 0.0
+) -> Solution:
+    """The minimum nearest to `start`, at the given τ or else at its own natural one.
+
+    `ratio` is the size of the imputed cells against which their growth is measured.
+    """
+    if problem.weights.shape[0] < problem.weights.shape[1]:
+        return settle(
+            problem.transposed(), start.transposed(), penalty, control, ratio
+        ).transposed()
+    path = _Path(start.params, _period_side(problem, start), penalty=start.penalty, ratio=ratio)
+    search = _Search(problem, start.n_factors, penalty, control, shortcuts=True)
+    return search.minima([], [path])[0].solution
+
+
 def refit_factors(
     problem: Problem, solution: Solution, params: Array, control: Control
 ) -> Solution:
