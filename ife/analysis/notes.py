@@ -16,6 +16,10 @@ from ife.solvers.least_squares.newton import STILL_GROWING
 LARGE_AND_GROWING, LARGE_IMPUTED = 1.5, 3.0
 # An estimate has moved when it moves by this many standard errors.
 SEVERAL = 3.0
+# An estimate, or a gap between two, is clear of zero from this many.
+CLEAR = 1.96
+# Two estimates tell different stories where one is this many times the other.
+OTHER_SIZE = 3.0
 # A panel is short where units' or periods' own parameters take this share of their observations.
 # With feedback, it is too short at the second share however little the correction moves.
 CROWDED, OVERCROWDED = 0.18, 0.4
@@ -121,9 +125,9 @@ def _too_short(fit: AnyFit) -> str:
 def _one_more_factor(fit: AnyFit) -> str:
     if (other := fit.signs.with_spare_factor) is None:
         return ""
-    if fit.n_factors:  # a spare factor takes up the dynamics even where the count is right
-        is_lag = [column.feedback == "outcome" for column in fit.spec.regressors]
-        other = np.where(is_lag, fit.params, other)
+    # A spare factor takes up the dynamics even where the count is right.
+    is_lag = [column.feedback == "outcome" for column in fit.spec.regressors]
+    other = np.where(is_lag, fit.params, other)
     at, move = _largest_move(fit, other)
     if not move > SEVERAL:
         return ""
@@ -134,12 +138,34 @@ def _one_more_factor(fit: AnyFit) -> str:
     )
 
 
+def _other_conclusion(fit: AnyFit) -> str:
+    """Where the factors reverse a finding, or make, unmake or dwarf it beyond noise."""
+    if fit.signs.without_factors is None:
+        return ""
+    (plain, plain_errors), params, errors = fit.signs.without_factors, fit.params, fit.errors
+    verdict = np.sign(params) * (np.abs(params) > CLEAR * errors)
+    plain_verdict = np.sign(plain) * (np.abs(plain) > CLEAR * plain_errors)
+    is_beyond_noise = np.abs(params - plain) > CLEAR * np.maximum(errors, plain_errors)
+    smaller, larger = np.sort(np.abs([params, plain]), axis=0)
+    changed = is_beyond_noise & ((verdict != plain_verdict) | (larger > OTHER_SIZE * smaller))
+    changed |= verdict * plain < 0
+    if not changed.any():
+        return ""
+    at = changed.argmax()
+    return (
+        f"The factors change the conclusion: {listing([fit.spec.names[at]])} is {params[at]:.3g} "
+        f"(standard error {errors[at]:.2g}) with R = {fit.n_factors}, and {plain[at]:.3g} "
+        f"({plain_errors[at]:.2g}) without factors. Report factor_sensitivity()."
+    )
+
+
 CHECKS = {
     "large_imputed": _imputed,
     "unstable_dynamics": _unstable,
     "serial_correlation": _serial,
     "persistent_errors": _rivalled,
     "short_panel": _too_short,
+    "factors_change_conclusion": _other_conclusion,
     "depends_on_count": _one_more_factor,
 }
 

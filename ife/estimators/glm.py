@@ -1,8 +1,8 @@
 """Logit, probit and Poisson with interactive effects: solving and inference."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import islice
 from typing import Any, Self
 
 import numpy as np
@@ -10,10 +10,11 @@ from scipy import special
 
 from ife.errors import OptionError, listing
 from ife.estimators.counting import residuals
-from ife.estimators.counting.search import OBSERVED, Gain, Search
+from ife.estimators.counting.search import OBSERVED, SHORT, Gain, Search, per_parameter
 from ife.estimators.shared.covariances import CovarianceEstimate
 from ife.estimators.shared.factor import FactorEstimator, read_shared
 from ife.estimators.shared.fit import Description, Fit, Tick, no_tick
+from ife.estimators.shared.note import Note
 from ife.estimators.shared.options import FactorOptions
 from ife.estimators.shared.structure import Structure, build_structure
 from ife.inference.covariance import Sandwich
@@ -25,6 +26,11 @@ from ife.solvers.likelihoods import likelihood
 from ife.solvers.likelihoods.families import Family
 from ife.solvers.likelihoods.likelihood import IndexSolution, Likelihood
 from ife.solvers.problem import Array, Solution, inner
+
+# On a short panel, a Poisson count is lowered where the index diverges in this share of the rows.
+RUNNING = 0.1
+# With fewer observations per parameter, tests on a binary outcome with factors reject too often.
+ENOUGH_PER_PARAMETER = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -211,6 +217,26 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
         saturated = 0.0 if is_binary else np.vdot(perfect, self.problem.weights)
         return GLMExtras(bool(len(uncorrected.running)), float(saturated))
 
+    def lacks_optimum(self, solution: Solution) -> bool:
+        """In a large binary panel some unit is nearly always separated, which leaves β sound."""
+        assert isinstance(solution, IndexSolution)
+        if len(solution.diverging):  # a regressor is the cause, with any number of factors
+            return False
+        harmless = 0 if self.likelihood.family.is_binary else RUNNING * self.prepared.sample.size
+        is_separated = bool(self.running_cells(solution).sum() > harmless)
+        return solution.drifting or (is_separated and per_parameter(self.prepared) < SHORT)
+
+    def _note_limits(self, solution: Solution, final: Solution) -> None:
+        super()._note_limits(solution, final)
+        is_small = per_parameter(self.prepared) < ENOUGH_PER_PARAMETER
+        if self.n_factors and self.likelihood.family.is_binary and is_small:
+            text = (
+                "The panel is small for a binary outcome with factors, so some bias outlasts the "
+                "correction, and 5% tests can reject 10% to 20% of the time. Trust only estimates "
+                "that are several standard errors from zero."
+            )
+            self.notes.append(Note("small_binary_panel", text))
+
     def failure(self, solution: Solution) -> str:
         assert isinstance(solution, IndexSolution)
         if len(solution.diverging):
@@ -224,13 +250,13 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
         return estimator.factor_grid(solution)
 
     @classmethod
-    def gains(cls, search: Search, criterion: str, options: GLMOptions) -> list[Gain]:
+    def gains(cls, search: Search, criterion: str, options: GLMOptions) -> Iterator[Gain]:
         """Add a factor for as long as one would pay in a linear fit to the residuals."""
         estimator = cls(search.prepared(0), options, search.tick)
         whitened = partial(residuals.whitened_gain, calendar=search.largest.sample.calendar)
         gain = residuals.observed_gain if criterion == OBSERVED else whitened
         indices = likelihood.rough_indices(estimator.likelihood, estimator.control)
-        return residuals.gains(estimator.likelihood, islice(indices, search.bound), gain)
+        return residuals.gains(estimator.likelihood, indices, gain)
 
     @classmethod
     def corrections(cls, fit: GLMFit) -> list[str]:

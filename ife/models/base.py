@@ -233,7 +233,8 @@ class PanelModel(Model):
         return arguments
 
     def _estimate(self, options: Any, tick: Tick) -> AnyFit:
-        return self._estimator.fit(self.prepared, options, tick)
+        fit = self._estimator.fit(self.prepared, options, tick)
+        return selection.with_effect_of_factors(fit, tick) if fit.selection else fit
 
     def _fit(self, given: dict[str, Any]) -> Any:
         """Fit with `given`, which is `fit`'s own `locals()`."""
@@ -270,6 +271,7 @@ class FactorModel(PanelModel):
         if not isinstance(count, str):
             return estimator.compared(estimator.fit(self.prepared, options, tick))
         fit = selection.fit_with_chosen_factors(estimator, self.prepared, options, count, tick)
+        fit = selection.with_effect_of_factors(fit, tick)
         return estimator.compared(selection.with_spare_factor(fit, tick))
 
     def select_factors(

@@ -169,7 +169,7 @@ class IFECT(PanelModel):
                 the units from which the variance is learnt: in resampling, the treated ones or
                 their controls, whichever are fewer. False takes the normal law.
             reps: The number of draws.
-            seed: For the draws and the cross-validation.
+            seed: For the draws.
             n_jobs: How many processes share the draws. The results do not depend on it.
             penalty: The weight τ on the imputed cells; 0 is plain least squares. For matrix
                 completion λ, where singular values lose λNT; "auto" cross-validates it.

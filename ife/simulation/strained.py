@@ -22,6 +22,15 @@ OUTCOMES = {
     "Cigar": ("Cigar.csv", "State", "Year", "Sales", True),
     "democracy": ("dem.rda", "country", "year", "y", False),
 }
+# No constant of `IFECT`'s count was chosen with these in view.
+KEPT_OUT = {
+    "wages": ("cps.csv", "state", "year", "log_wage", False),
+    "unemployment": ("cps.csv", "state", "year", "urate", False),
+    "penn": ("penn.csv", "country", "year", "log_gdp", False),
+    "guns": ("guns.csv", "state", "year", "lviolent", False),
+    "germany": ("germany.csv", "country", "year", "gdp", True),
+    "prop99": ("prop99.csv", "State", "Year", "PacksPerCapita", False),
+}
 
 
 @dataclass(frozen=True)
@@ -90,9 +99,9 @@ class Rivalled(Persistent):
 
 @cache
 def _real_outcome(name: str, folder: str) -> pd.DataFrame:
-    if name not in OUTCOMES:
-        raise OptionError(f"There is no outcome {name!r}. {suggest(name, OUTCOMES)}")
-    file, *columns, is_logged = OUTCOMES[name]
+    if name not in (known := OUTCOMES | KEPT_OUT):
+        raise OptionError(f"There is no outcome {name!r}. {suggest(name, known)}")
+    file, *columns, is_logged = known[name]
     path = Path(folder) / file
     if not path.is_file():
         raise DataError(

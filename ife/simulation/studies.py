@@ -10,6 +10,7 @@ from ife import runtime
 from ife.errors import OptionError, suggest
 from ife.simulation.cell import Cell
 from ife.simulation.experiments import (
+    counts,
     cross_checks,
     event_study,
     groups,
@@ -26,6 +27,7 @@ STUDIES: dict[str, Callable[..., Iterable[Cell]]] = {
     **paper.STUDIES,
     **options.STUDIES,
     **robust.STUDIES,
+    **counts.STUDIES,
     **treatment.STUDIES,
     **event_study.STUDIES,
     **uneven.STUDIES,

@@ -70,7 +70,9 @@ def test_any_criterion_can_be_named():
     ],
 )
 def test_the_whitened_rule(gains, count):
-    assert choose((Gain(net=gain / 4 - 0.75, over_noise=gain) for gain in gains), 4) == count
+    assert (
+        choose((Gain(net=gain / 4 - 0.75, over_noise=gain) for gain in gains), 4).n_factors == count
+    )
 
 
 def test_a_short_panel_keeps_its_degrees_of_freedom(third_party):

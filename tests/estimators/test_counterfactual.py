@@ -119,14 +119,12 @@ def test_cross_validation_finds_the_two_factors(data):
     assert "rolling cross-validation" in str(results.summary())
 
 
-def test_choices_and_draws_follow_the_seed_alone():
+def test_draws_follow_the_seed_and_the_choice_does_not():
     model = treated_model("y ~ x1 | unit + period | factors(auto)", reference("treated_b"))
     with pytest.warns(ife.IFEWarning, match="upper bound, 1"):
         one, same, other = (model.fit(max_factors=1, reps=20, seed=seed) for seed in (1, 1, 2))
     assert one.cross_validation.equals(same.cross_validation) and one.bse.equals(same.bse)
-    assert (
-        not one.cross_validation.equals(other.cross_validation) and one.bse["D"] != other.bse["D"]
-    )
+    assert one.cross_validation.equals(other.cross_validation) and one.bse["D"] != other.bse["D"]
 
 
 def test_shrinkage_is_chosen_from_no_factors_downwards():
@@ -280,7 +278,7 @@ def test_few_controls_bound_the_degrees_of_freedom():
 
 
 def test_a_larger_count_that_predicts_better_is_named():
-    data = simulate_treatment(30, 20, n_treated=12, growth=0.2)
+    data = simulate_treatment(30, 20, n_treated=12, rho=0.9, seed=7)
     results = treated_model("y ~ x1 | unit + period | factors(auto)", data).fit(cov_type="none")
     best = results.cross_validation["mspe"].idxmin()
     assert best > results.n_factors and f"R = {best} predicts better" in str(results.summary())

@@ -313,7 +313,8 @@ def test_skewed_flows_do_not_run_the_count_to_its_bound(third_party, effects):
 
 def counts(built):
     search, options = Search(built.prepared), built._options({})
-    return [GLMEstimator.count(search, name, options) for name in ("ic_observed", "ic_whitened")]
+    names = "ic_observed", "ic_whitened"
+    return [GLMEstimator.count(search, name, options).n_factors for name in names]
 
 
 @pytest.mark.parametrize("n_factors", range(3))

@@ -166,10 +166,9 @@ def test_refusals_that_depend_on_the_history():
     reversed_ = SMALL.assign(D=SMALL["D"] * (SMALL["period"] < 15))
     with pytest.raises(ife.IFEError, match="stays on"):
         treated_model(PLAIN, reversed_).fit("synthetic")
-    with pytest.raises(ife.IFEError, match="Cross-validation needs units with at least 8"):
-        treated_model(PLAIN + " | factors(auto)", SMALL.query("6 < period < 14")).fit(
-            min_untreated=5
-        )
+    early = SMALL.assign(D=1 * (SMALL["period"] - SMALL["unit"] % 4).between(2, 3))
+    with pytest.raises(ife.IFEError, match="Cross-validation needs units with at least 6"):
+        treated_model(PLAIN, early).fit("matrix-completion")
 
 
 def test_the_default_inference_suits_the_number_of_treated_units():

@@ -16,11 +16,11 @@ from ife.estimators.counterfactual.treated_panel import (
     MeanGaps,
     codes_of,
 )
-from ife.estimators.counting.cross_validation import Validation
+from ife.estimators.counting.cross_validation import LARGE_LEVERAGE, Validation
 from ife.estimators.shared import unidentified
 from ife.estimators.shared.covariances import CovarianceEstimate, read_covariance
 from ife.estimators.shared.fit import Description, Estimator, Fit, Tick, no_tick
-from ife.estimators.shared.note import Note, if_exact, limit, warning
+from ife.estimators.shared.note import Note, count_at_bound, if_exact, limit, warning
 from ife.estimators.shared.options import Covariance, is_choice, read_penalty
 from ife.inference.bias import TERMS
 from ife.inputs.arguments import MOST_REPEATS, flag, one_of, read_seed, refuse_unknown, whole_number
@@ -31,9 +31,6 @@ from ife.solvers.counterfactual.untreated_fit import Imputation
 from ife.solvers.least_squares.surface import imputed_ratio
 from ife.solvers.problem import Array, Solution
 
-# Imputation is in doubt where a treated cell's prediction has, on average, this many times the
-# variance of an error.
-LARGE_LEVERAGE = 4.0
 # The notes on inference, which do not depend on the number of factors.
 INFERENCE_CODES = ("few_treated", "few_controls")
 # The user knows of rows that lack data; the other reasons come from the model.
@@ -126,12 +123,16 @@ def _doubts(imputation: Imputation, extras: CounterfactualExtras) -> Iterator[No
             f"{extras.leverage:,.0f} times the variance of an error. Use fewer factors or trends, "
             "or a higher min_untreated.",
         )
-    chosen = extras.validation
-    if chosen and chosen.name == "n_factors" and chosen.chosen == len(chosen.candidates) - 1:
-        yield warning(
-            "count_at_bound",
-            f"factors(auto) chose its upper bound, {chosen.chosen}. See factor_sensitivity(), or "
-            "raise max_factors.",
+    if (chosen := extras.validation) and chosen.is_cut:
+        yield count_at_bound(
+            "factors(auto)", chosen.chosen, chosen.chosen, "factor_sensitivity() and max_factors"
+        )
+    elif chosen and chosen.found > chosen.chosen:
+        yield Note(
+            "count_lowered",
+            f"The untreated cells show R = {chosen.found}, but the treated units' untreated "
+            f"periods cannot pin down more than {chosen.chosen}. The factors left out may bias the "
+            "effect.",
         )
 
 

@@ -38,15 +38,24 @@ class Method(TreatedPanel):
         """The panel that is fitted, with R or λ chosen where they were left open."""
         if not isinstance(rank := self.prepared.spec.n_factors, str):
             return self.imputable_part(rank), None
-        # The units in the average are then the same, whichever R is chosen.
-        least = self.options.min_untreated or LEAST_UNTREATED
-        panel = self.with_options(min_untreated=least).imputable_part(0)
+        panel = self.imputable_part(0)
         panel.checked_split(0)
-        chosen = panel.choose_factors(tick)
-        return panel.imputable_part(chosen.chosen), chosen
+        counts = range(cross_validation.most_factors(panel), 0, -1)
+        chosen = panel.choose_factors(next(filter(panel.can_answer, counts), 0), tick)
+        return self.imputable_part(chosen.chosen), chosen
 
-    def choose_factors(self, tick: Tick) -> Validation:
-        return cross_validation.choose_factors(self, tick)
+    def can_answer(self, n_factors: int) -> bool:
+        """Whether this many factors give an estimate, and standard errors where this panel does."""
+        name = self.options.covariance.kind
+        try:
+            (part := self.imputable_part(n_factors)).checked_split(n_factors)
+            kind = part.choose_inference(name)[0]
+        except (DataError, OptionError):
+            return False
+        return kind is not Inference or self.choose_inference(name)[0] is Inference
+
+    def choose_factors(self, bound: int, tick: Tick) -> Validation:
+        return cross_validation.choose_factors(self, bound, tick)
 
     def impute(self, split: Split) -> Imputation:
         options = self.options
@@ -149,7 +158,7 @@ class Method(TreatedPanel):
     def remarks(cls, fit: Fit[Any, Any, Any]) -> list[str]:
         """For the summary, which must work without the data."""
         scores = fit.extras.validation
-        if not scores or (best := scores.errors.argmin()) == scores.chosen:
+        if not scores or (best := scores.errors.argmin()) <= scores.chosen:
             return []
         return [
             f"R = {best} predicts better than R = {scores.chosen}, but by under a standard "
@@ -181,8 +190,8 @@ class Synthetic(Method):
             )
         return super().settled(tick)
 
-    def choose_factors(self, tick: Tick) -> Validation:
-        return cross_validation.leave_one_out(self, tick)
+    def choose_factors(self, bound: int, tick: Tick) -> Validation:
+        return cross_validation.leave_one_out(self, bound, tick)
 
 
 class MatrixCompletion(Method):

@@ -1,17 +1,20 @@
-"""Choosing the counterfactual's R, or its shrinkage, by how well untreated cells are predicted."""
+"""Choosing the counterfactual's R, or its shrinkage, from the untreated cells."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ife.errors import DataError
 from ife.estimators.counterfactual.treated_panel import LEAST_UNTREATED, TreatedPanel
-from ife.estimators.counting.search import Gain, choose
+from ife.estimators.counting import whitening
+from ife.estimators.counting.search import WHITENED, Count, Gain, Search, choose
 from ife.estimators.shared.fit import Tick
+from ife.inputs import prepared
+from ife.inputs.prepared import Prepared
 from ife.solvers.counterfactual import batched_draws as batches
 from ife.solvers.counterfactual.batched_draws import Batch
 from ife.solvers.counterfactual.shrinkage import complete
@@ -19,9 +22,9 @@ from ife.solvers.counterfactual.untreated_fit import Imputation, Split
 from ife.solvers.grids.components import eigenvalues, principal_components
 from ife.solvers.problem import Array
 
-FOLDS = 20
-SHARE_OF_UNITS = 0.1
-SCORED = 3
+FOLDS = 10
+# A withheld unit keeps each of these shares of its series in turn, and this many cells are scored.
+KEPT_SHARES, SCORED = (0.5, 0.6, 0.7, 0.8), 3
 THRESHOLDS = np.logspace(0, -3, 9)
 # A prediction error needs fewer digits than an estimate does.
 FIT_TOLERANCE, COMPLETION_TOLERANCE = 1e-6, 1e-5
@@ -30,8 +33,9 @@ FIRST_PENALTY = 0.01
 BATCH_CELLS = 1_000_000
 # A candidate must leave at least this share of the untreated rows usable.
 LEAST_SHARE = 0.5
-
-Fold = tuple[Split, Array]
+# Imputation is in doubt where a treated cell's prediction has, on average, this many times the
+# variance of an error.
+LARGE_LEVERAGE = 4.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class Validation:
     Attributes:
         name: "n_factors" or "penalty".
         rule: How the choice was made, in words.
+        is_cut: Whether the bound may have kept a further factor out.
+        found: `ic_whitened`'s count, where it was taken.
     """
 
     name: str
@@ -49,22 +55,23 @@ class Validation:
     spreads: Array
     chosen: int
     rule: str
-
-    @classmethod
-    def of(cls, name: str, candidates: Array, errors: Array, spreads: Array, rule: str) -> Self:
-        """The first candidate within a standard error of the best, where there is one."""
-        losses = np.fmax(errors, (errors + spreads)[errors.argmin()])
-        chosen = choose((Gain(net=net) for net in -np.diff(losses)), len(losses) - 1)
-        if name == "n_factors":
-            rule += f", from 0 to {candidates[-1]}"
-        return cls(name, candidates, errors, spreads, chosen=chosen, rule=rule)
+    is_cut: bool = False
+    found: int = 0
 
 
-def _too_short(least: int, remedy: str) -> DataError:
-    return DataError(
-        f"Cross-validation needs units with at least {least} periods before any treatment, and "
-        f"this panel has too few. {remedy}"
-    )
+class Fold(NamedTuple):
+    """A fit without some units, and how those are then predicted.
+
+    Attributes:
+        units: (n,). The withheld units' positions.
+        kept: (cuts, n, T). The cells from which their own coefficients come.
+        scored: (cuts, n, T).
+    """
+
+    split: Split
+    units: Array
+    kept: Array
+    scored: Array
 
 
 def _usable(panel: TreatedPanel, n_factors: int) -> Array | None:
@@ -77,7 +84,8 @@ def _usable(panel: TreatedPanel, n_factors: int) -> Array | None:
 
 def most_factors(panel: TreatedPanel) -> int:
     """The most, up to `max_factors`, that the untreated cells can carry."""
-    counts = range(panel.options.max_factors, 0, -1)
+    most = prepared.most_factors(panel.prepared.spec, panel.sample, panel.options.max_factors)
+    counts = range(most, 0, -1)
     return next((count for count in counts if _usable(panel, count) is not None), 0)
 
 
@@ -86,32 +94,49 @@ def _least_kept(panel: TreatedPanel, n_factors: int) -> int:
     return max((panel.options.min_untreated or LEAST_UNTREATED) - 1, own, 1)
 
 
-def _rolling_folds(panel: TreatedPanel, split: Split, n_factors: int) -> Iterator[Fold]:
-    """Each fold cuts off some units' untreated cells at a random place, and scores the next few.
+def _folds(panel: TreatedPanel, split: Split, n_factors: int) -> Iterator[Fold]:
+    """Every unit is withheld once, if it is long enough to keep some cells, skip one and go on.
 
-    One cell lies between those that are kept and those that are scored, against serial correlation.
-    There is no fold unless two units have enough cells to keep some, skip one, and score the rest.
+    The skipped cell is against serial correlation. Units are dealt out in the order of their
+    outcomes' spread, so that neither a seed nor their labels matter.
     """
     candidates = split.training & panel.cells(panel.before_treatment)
     places, lengths = np.cumsum(candidates, axis=1) * candidates, candidates.sum(axis=1)
     least, needs = _least_kept(panel, n_factors), replace(panel.needs(n_factors), least_cells=0)
-    rng, eligible = (
-        np.random.default_rng(panel.options.seed),
-        np.flatnonzero(lengths > least + SCORED),
+    order = np.argsort((split.problem.data[0] ** 2 * split.training).sum(axis=1), kind="stable")
+    eligible = order[lengths[order] >= least + 2]
+    for first in range(min(FOLDS, len(eligible))):
+        units, sources = eligible[first::FOLDS], split.sources.copy()
+        sources[units] = False
+        if not sources.any():
+            continue
+        fold = Split.of(split.problem, split.training, sources, needs)
+        shares = np.outer(KEPT_SHARES, lengths[units]).round()
+        cuts = np.clip(shares, least, lengths[units] - 2)[:, :, None]
+        usable, own = fold.training[units] & candidates[units], places[units]
+        kept = usable & (own <= cuts)
+        scored = usable & (own > cuts + 1) & (own <= cuts + 1 + SCORED)
+        scored &= kept.sum(axis=2, keepdims=True) >= least
+        if scored.any():
+            yield Fold(split=fold, units=units, kept=kept, scored=scored)
+
+
+def _score(fold: Fold, params: Array, period_side: Array, ridge: float = 0.0) -> Array:
+    """The mean squared error of each withheld unit that has a scored cell."""
+    problem, cuts = fold.split.problem, len(fold.kept)
+    data, weights = problem.data[:, fold.units], problem.weights[fold.units]
+    batch = Batch(
+        outcome=data[:1],
+        regressors=data[None, 1:],
+        weights=weights * fold.kept,
+        counts=np.ones((1, len(fold.units))),
+        known_factors=problem.known_factors,
+        known_loadings=problem.known_loadings[fold.units],
     )
-    for _ in range(FOLDS if len(eligible) > 1 else 0):
-        units = rng.choice(eligible, max(round(SHARE_OF_UNITS * len(eligible)), 1), replace=False)
-        kept = np.full((len(places), 1), places.shape[1])
-        kept[units, 0] = rng.integers(least, lengths[units] - SCORED)
-        fold = Split.of(split.problem, split.training & (places <= kept), split.sources, needs)
-        yield fold, (places > kept + 1) & (places <= kept + 1 + SCORED) & fold.imputable
-
-
-def _score(fold: Fold, params: Array, residuals: Array) -> float:
-    """The mean squared error on a fold's scored cells, whose residuals lack their data."""
-    problem, scored = fold[0].problem, fold[1]
-    errors = (residuals + problem.gamma(params))[scored]
-    return float(np.mean(errors**2 * problem.weights[scored])) if scored.any() else np.nan
+    each = np.repeat(params[None], cuts, axis=0), np.repeat(period_side[None], cuts, axis=0)
+    squares = batches.fit_units(batch, *each, ridge).residuals ** 2 * weights * fold.scored
+    counts = fold.scored.sum(axis=(0, 2))
+    return squares.sum(axis=(0, 2))[counts > 0] / counts[counts > 0]
 
 
 def _stacked(splits: Sequence[Split], penalties: Array) -> Batch:
@@ -124,16 +149,17 @@ def _stacked(splits: Sequence[Split], penalties: Array) -> Batch:
 
 
 def _factor_errors(folds: Sequence[Fold], bound: int, tick: Tick) -> Array:
-    """Mean squared errors, (folds, bound + 1), with the default τ.
+    """Mean squared errors, (bound + 1, units), with the default τ.
 
     Factors are added one at a time, so that no start has seen the withheld cells.
     """
-    splits, problem = [split for split, _ in folds], folds[0][0].problem
+    splits, problem = [fold.split for fold in folds], folds[0].split.problem
     plain = _stacked(splits, np.zeros(len(folds)))
     early, cells = _stacked(splits, np.full(len(folds), FIRST_PENALTY)), plain.weights > 0
+    cells &= plain.counts[:, :, None] > 0
     params = np.zeros((len(folds), problem.n_regressors))
     sides = np.zeros((len(folds), *problem.known_loadings.shape[1:], cells.shape[2]))
-    errors, batch = np.empty((len(folds), bound + 1)), plain
+    errors, batch = [], plain
     for rank in range(bound + 1):
         tick()
         if rank:
@@ -141,32 +167,36 @@ def _factor_errors(folds: Sequence[Fold], bound: int, tick: Tick) -> Array:
             added = np.array([principal_components(grid, 1)[1].T for grid in residuals])
             sides = np.concatenate([added, sides], axis=1)
             params, sides, _ = batches.minimise(early, params, sides, 1, 1e-3)
-            left = batches.fit_units(early, params, sides).residuals ** 2 * plain.weights
+            left = batches.fit_units(early, params, sides).residuals ** 2 * plain.weights * cells
             totals = [split.core.sum_of_squares(b) for split, b in zip(splits, params, strict=True)]
             shares = np.clip(left.sum(axis=(1, 2)) / np.maximum(totals, 1e-300), 1e-10, 1)
             batch = _stacked(splits, shares / cells.sum(axis=(1, 2)))
         params, sides, _ = batches.minimise(batch, params, sides, 2, FIT_TOLERANCE)
-        residuals = batches.fit_units(batch, params, sides).residuals
-        errors[:, rank] = list(map(_score, folds, params, residuals))
-    return errors
+        errors.append(np.concatenate(list(map(_score, folds, params, sides))))
+    return np.array(errors)
 
 
-def _threshold_errors(fold: Fold, values: Array, tick: Tick) -> Iterator[float]:
-    """Matrix completion's mean squared error at each threshold."""
-    batch, component = fold[0].batch(0), np.zeros(fold[1].shape)
+def _threshold_errors(fold: Fold, values: Array, tick: Tick) -> Iterator[Array]:
+    """Matrix completion's mean squared errors at each threshold."""
+    batch, component = fold.split.batch(0), np.zeros(fold.split.training.shape)
     for nu in values * component.size:
         tick()
-        params, _, component, _ = complete(batch, nu, component, COMPLETION_TOLERANCE)
-        yield _score(fold, params, -component)
+        params, side, component, _ = complete(batch, nu, component, COMPLETION_TOLERANCE)
+        yield _score(fold, params, side, nu)
 
 
-def _over_folds(name: str, candidates: Array, by_fold: list[Array]) -> Validation | None:
-    """None unless two folds could be scored."""
-    errors = np.array([row for row in by_fold if np.isfinite(row).all()])
-    if len(errors) < 2:
-        return None
-    means, spreads = errors.mean(axis=0), errors.std(axis=0, ddof=1) / np.sqrt(len(errors))
-    return Validation.of(name, candidates, means, spreads, "rolling cross-validation")
+def _over_units(by_fold: list[Array], size: int) -> tuple[Array, Array]:
+    """Each candidate's mean error and its standard error; NaN unless two units were scored."""
+    errors = np.hstack([np.empty((size, 0)), *by_fold])
+    if errors.shape[1] < 2:
+        return np.full(size, np.nan), np.full(size, np.nan)
+    return errors.mean(axis=1), errors.std(axis=1, ddof=1) / np.sqrt(errors.shape[1])
+
+
+def _first_near_best(errors: Array, spreads: Array) -> int:
+    """The first candidate within a standard error of the best, where there is one."""
+    losses = np.fmax(errors, (errors + spreads)[errors.argmin()])
+    return choose((Gain(net=net) for net in -np.diff(losses)), len(losses) - 1).n_factors
 
 
 def _leave_one_out_error(imputation: Imputation, units: Array) -> float:
@@ -180,34 +210,75 @@ def _leave_one_out_error(imputation: Imputation, units: Array) -> float:
     return float(np.mean(weights * errors**2))
 
 
-def leave_one_out(panel: TreatedPanel, tick: Tick) -> Validation:
+def leave_one_out(panel: TreatedPanel, bound: int, tick: Tick) -> Validation:
     """Xu's rule. Every candidate leaves each treated unit a spare period, and loses no cell."""
-    panel = panel.imputable_part(0)
+    panel = panel.imputable_part(min(bound, 1))
     treated = panel.units_with(panel.treated)
     shortest = np.bincount(panel.sample.units, panel.untreated)[treated].min()
-    bound = min(panel.options.max_factors, int(shortest) - panel.problem.known_factors.shape[1] - 1)
-    if bound < 1:
-        raise _too_short(LEAST_UNTREATED, "Raise min_untreated, or give R, as in factors(1).")
-    while bound and (_usable(panel, bound) is None or panel.obstacles(bound)[panel.treated].any()):
+    bound = max(min(bound, int(shortest) - panel.problem.known_factors.shape[1] - 1), 0)
+    while bound and panel.obstacles(bound)[panel.treated].any():
         bound -= 1
     split, errors = panel.split(bound), np.empty(bound + 1)
     for rank in range(bound + 1):
         tick()
         imputation = Imputation.fit(split, rank, panel.options.penalty, panel.options.maxiter)
         errors[rank] = _leave_one_out_error(imputation, treated)
-    rule = "leaving out each untreated period of the treated units"
-    return Validation.of("n_factors", np.arange(bound + 1), errors, errors * np.nan, rule)
+    chosen = _first_near_best(errors, errors * np.nan)
+    return Validation(
+        name="n_factors",
+        candidates=np.arange(bound + 1),
+        errors=errors,
+        spreads=errors * np.nan,
+        chosen=chosen,
+        rule=f"leaving out each untreated period of the treated units, from 0 to {bound}",
+        is_cut=0 < chosen == bound,
+    )
 
 
-def choose_factors(panel: TreatedPanel, tick: Tick) -> Validation:
-    for bound in range(panel.options.max_factors, 0, -1):
-        if _usable(panel, bound) is not None:
-            folds, errors = _rolling_folds(panel, panel.split(bound), bound), []
-            while batch := list(islice(folds, math.ceil(BATCH_CELLS / panel.sample.mask.size))):
-                errors += list(_factor_errors(batch, bound, tick))
-            if found := _over_folds("n_factors", np.arange(bound + 1), errors):
-                return found
-    raise _too_short(_least_kept(panel, 1) + 1 + SCORED, "Give R, as in factors(1).")
+def _whitened_count(panel: TreatedPanel, tick: Tick) -> Count:
+    """`ic_whitened` on the untreated rows."""
+    spec, sample = panel.prepared.spec, panel.sample.take(panel.untreated)
+    sample = replace(sample, values=np.delete(sample.values, 1, axis=0))
+    try:
+        search = Search(Prepared(replace(spec, columns=spec.columns[1:]), sample), None, tick)
+    except DataError:  # too few rows, or the effects explain them all
+        return Count(n_factors=0, bound=0)
+    gains = whitening.gains(search.largest, tick) if search.bound else []
+    return choose(gains, search.bound_of(WHITENED))
+
+
+def _is_pinned_down(panel: TreatedPanel, n_factors: int) -> bool:
+    part = panel.imputable_part(n_factors)
+    imputation = Imputation.fit(part.split(n_factors), n_factors, maxiter=panel.options.maxiter)
+    return imputation.leverage(part.cells(part.treated)) <= LARGE_LEVERAGE
+
+
+def choose_factors(panel: TreatedPanel, bound: int, tick: Tick) -> Validation:
+    """The fewest factors that predict about best, and any more that `ic_whitened` finds.
+
+    Prediction finds factors that look like persistent errors to `ic_whitened`, such as unequal
+    trends, but from a few periods it is too noisy to show them all. A further factor is left out
+    where the treated cells' predictions could not bear it.
+    """
+    count = _whitened_count(panel, tick)
+    bound, by_fold = min(bound, count.bound), []
+    folds = _folds(panel, panel.split(bound), bound)
+    while batch := list(islice(folds, math.ceil(BATCH_CELLS / panel.sample.mask.size))):
+        by_fold.append(_factor_errors(batch, bound, tick))
+    errors, spreads = _over_units(by_fold, bound + 1)
+    predicted = _first_near_best(errors, spreads)
+    further = range(min(count.n_factors, bound), predicted, -1)
+    chosen = next((rank for rank in further if _is_pinned_down(panel, rank)), predicted)
+    return Validation(
+        name="n_factors",
+        candidates=np.arange(bound + 1),
+        errors=errors,
+        spreads=spreads,
+        chosen=chosen,
+        rule=f"{WHITENED} and rolling cross-validation, from 0 to {bound}",
+        is_cut=0 < chosen == bound and (count.is_cut or count.n_factors != chosen),
+        found=count.n_factors,
+    )
 
 
 def choose_shrinkage(panel: TreatedPanel, tick: Tick) -> Validation:
@@ -215,8 +286,18 @@ def choose_shrinkage(panel: TreatedPanel, tick: Tick) -> Validation:
     split = panel.split(0)
     gaps = split.problem.scaled(Imputation.fit(split, 0).gaps) * split.problem.weights * split.cells
     values = np.sqrt(eigenvalues(gaps)[0]) / gaps.size * THRESHOLDS
-    folds = _rolling_folds(panel, split, 0)
-    errors = [np.fromiter(_threshold_errors(fold, values, tick), float) for fold in folds]
-    if found := _over_folds("penalty", values / panel.penalty_unit, errors):
-        return found
-    raise _too_short(_least_kept(panel, 0) + 1 + SCORED, "Give λ, as in penalty=0.01.")
+    by_fold = [np.array([*_threshold_errors(f, values, tick)]) for f in _folds(panel, split, 0)]
+    errors, spreads = _over_units(by_fold, len(values))
+    if np.isnan(errors).any():
+        raise DataError(
+            f"Cross-validation needs units with at least {_least_kept(panel, 0) + 2} periods "
+            "before any treatment, and this panel has too few. Give λ, as in penalty=0.01."
+        )
+    return Validation(
+        name="penalty",
+        candidates=values / panel.penalty_unit,
+        errors=errors,
+        spreads=spreads,
+        chosen=_first_near_best(errors, spreads),
+        rule="rolling cross-validation",
+    )

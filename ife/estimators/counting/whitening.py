@@ -13,14 +13,20 @@ from dataclasses import replace
 import numpy as np
 
 from ife.errors import DataError
-from ife.estimators.counting.search import Gain, factor_penalty
+from ife.estimators.counting.search import (
+    LEAST_SHARE_KEPT,
+    Gain,
+    factor_penalty,
+    is_crowded,
+    noise_gain,
+)
 from ife.estimators.shared.fit import Tick
 from ife.inference import implied
 from ife.inference.bias import pairs_apart
 from ife.inference.dynamics import Lag
 from ife.inference.linearised import Linearised
 from ife.inputs.effect_columns import added_parameters
-from ife.inputs.prepared import Prepared, residual_df
+from ife.inputs.prepared import Prepared, most_factors, residual_df
 from ife.inputs.specification import Column
 from ife.solvers.grids.projection import project
 from ife.solvers.least_squares import newton
@@ -53,8 +59,10 @@ def _with_own_lags(prepared: Prepared) -> tuple[Prepared, list[Lag]]:
     values = np.vstack([sample.values, sample.values[:, sample.observations()[cells]]])
     names = [f"lag of {name}" for name in [spec.outcome, *spec.names]]
     lagged = replace(spec, columns=(*spec.columns, *(Column(n, n, "exogenous", n) for n in names)))
+    sample = replace(sample, values=values).take(has_lag)
+    most = most_factors(lagged, sample, prepared.n_factors, LEAST_SHARE_KEPT)
     try:
-        found = Prepared(lagged, replace(sample, values=values).take(has_lag))
+        found = Prepared(replace(lagged, n_factors=max(most, 1)), sample)
     except DataError:  # too short to lose a period
         return prepared, []
     return found, [Lag(at, 1) for at, name in enumerate(found.spec.names) if name == names[0]]
@@ -67,7 +75,12 @@ def _scaled(problem: Problem, scales: np.ndarray) -> Problem:
     return Problem(data.residuals, problem.weights, *known)
 
 
-def _with_lags_held(
+def without_factors(problem: Problem) -> Linearised:
+    loadings, factors = (np.empty((size, 0)) for size in problem.weights.shape)
+    return Linearised(problem, Solution(problem.least_squares(), loadings, factors))
+
+
+def with_lags_held(
     fit: Linearised, lags: list[Lag], positions: Array, df: int
 ) -> tuple[Problem, Array, Array]:
     """The problem less the outcome's lags; all coefficients, corrected; and which stay free."""
@@ -91,14 +104,14 @@ def gains(prepared: Prepared, tick: Tick) -> Iterator[Gain]:
     is_static, control = not prepared.spec.has_feedback, Control(tick=tick)
     prepared, lags = _with_own_lags(prepared)
     spec, sample, plain = prepared.spec, prepared.sample, prepared.problem
+    # On a short panel, free lags and a factor together would fit the lags' own bias.
+    may_free_lags = is_static and lags and not is_crowded(prepared, 2)
     if spec.mean:
         plain = plain.with_data(np.concatenate([plain.data, [plain.weights]]))
     penalty = factor_penalty(*prepared.effective_sizes)
     known = np.array([plain.known_loadings.shape[1], plain.known_factors.shape[1]])
-    solution = Solution(
-        plain.least_squares(), np.empty((sample.shape[0], 0)), np.empty((sample.shape[1], 0))
-    )
-    fit, scales = Linearised(plain, solution), np.ones(sample.shape[0])
+    fit, scales = without_factors(plain), np.ones(sample.shape[0])
+    solution = fit.solution
     while fit.ssr > EXACT * fit.problem.outcome_ss:
         df, df_after = (residual_df(spec, sample, fit.n_factors + more) for more in (0, 1))
         if df_after <= 0:
@@ -112,7 +125,7 @@ def gains(prepared: Prepared, tick: Tick) -> Iterator[Gain]:
 
         current = Linearised(problem, solution)
         plain_df = df + added_parameters(sample, spec.unit_effects, solution.n_factors)
-        held, params, free = _with_lags_held(current, lags, sample.calendar.positions, plain_df)
+        held, params, free = with_lags_held(current, lags, sample.calendar.positions, plain_df)
         without = fit_near(held, replace(solution, params=params[free]), control)
         grown = newton.grow(held, without, control)
         fit = Linearised(held, grown)
@@ -120,10 +133,10 @@ def gains(prepared: Prepared, tick: Tick) -> Iterator[Gain]:
         params = params.copy()
         params[free] = grown.params
         solution = replace(grown, params=params)
-        if is_static and lags and not without.n_factors and gain <= STRONG * penalty:
+        if may_free_lags and not without.n_factors and gain <= STRONG * penalty:
             # Without a factor, the lags have taken up the factors' persistence too. So the first
             # one also counts as strong if it pays the whole penalty once they are set free.
             freed = Linearised(problem, fit_near(problem, solution, control))
             strength = max(gain, STRONG * _gain(current, freed, df, df_after))
-        edge = 2 * np.sqrt(np.maximum(sample.shape - known - without.n_factors, 1).prod()) / df
-        yield Gain(net=strength / penalty - STRONG, over_noise=gain / float(edge))
+        noise = noise_gain(sample.shape - known - without.n_factors, df)
+        yield Gain(net=strength / penalty - STRONG, over_noise=gain / noise)

@@ -247,7 +247,7 @@ class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
         if criterion == WHITENED:
             count, options = 1, replace(options, additive="joint")
         else:
-            count = LinearEstimator.count(search, criterion, options.for_least_squares())
+            count = LinearEstimator.count(search, criterion, options.for_least_squares()).n_factors
         while True:
             estimator, solution = cls.candidate(search, min(count + 1, search.bound), options)
             if criterion == WHITENED:
@@ -256,7 +256,7 @@ class IVEstimator(LeastSquaresEstimator[IVOptions, IVExtras]):
                 gamma = estimator.problem.holding(solution.params)
                 gains = search.observed_gains(misfits(gamma, search.bound))
             gains, trial = tee(gains)
-            count = choose(trial, search.bound_of(criterion))
+            count = choose(trial, search.bound_of(criterion)).n_factors
             if count < estimator.n_factors or estimator.n_factors == search.bound:
                 return gains
 

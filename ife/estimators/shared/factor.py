@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 import numpy as np
 
 from ife.errors import OptionError, listing
-from ife.estimators.counting.search import Gain, Search, choose
+from ife.estimators.counting.search import Count, Gain, Search, choose
 from ife.estimators.shared import covariances, unidentified
 from ife.estimators.shared.covariances import CovarianceEstimate
 from ife.estimators.shared.fit import Description, Estimator, Fit, Signs, Tick, no_tick
@@ -184,7 +184,9 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         return cls(prepared, options, tick).run()
 
     @classmethod
-    def count(cls, search: Search, criterion: str, options: OptionsT) -> int:
+    def count(cls, search: Search, criterion: str, options: OptionsT) -> Count:
+        if not search.bound:
+            return Count(n_factors=0, bound=0)
         return choose(
             cls.gains(search, criterion, options.uncorrected()), search.bound_of(criterion)
         )
@@ -240,6 +242,10 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
     def failure(self, solution: Solution) -> str:
         """Why a solution cannot stand as a resampled estimate; empty where it can."""
         return "" if solution.converged else "the solver did not converge"
+
+    def lacks_optimum(self, solution: Solution) -> bool:
+        """Whether the factors run away so badly that a count must not choose them."""
+        return False
 
     def correction(self, solution: Solution) -> Array:
         if self.options.terms and len(solution.params):

@@ -36,11 +36,13 @@ class Signs:
         autocorrelation: The residuals' first one, where it is clear and large; otherwise zero.
         rivals_factors: Whether such errors could pass for the weakest factor.
         with_spare_factor: After a count, the coefficients with one more factor.
+        without_factors: After a count, the coefficients without any, and their standard errors.
     """
 
     autocorrelation: float = 0.0
     rivals_factors: bool = False
     with_spare_factor: Array | None = None
+    without_factors: tuple[Array, Array] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -40,6 +40,17 @@ def limit(text: str) -> Note:
     return warning(NOT_CONVERGED, text)
 
 
+def count_at_bound(rule: str, count: int, bound: int, see: str) -> Note:
+    choice = f"its upper bound, {bound}"
+    if count < bound:
+        choice = f"R = {count}, but gains still beat the noise beyond {choice}"
+    text = (
+        f"{rule} chose {choice}. There may be more factors, or errors that "
+        f"look like factors. See {see}."
+    )
+    return warning("count_at_bound", text)
+
+
 def if_exact(ssr: float, within_ss: float) -> list[Note]:
     if ssr <= 1e-14 * within_ss:
         return [

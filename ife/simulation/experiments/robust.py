@@ -66,7 +66,7 @@ class WhitenedCount:
 
     def __call__(self, design: Design, frame: pd.DataFrame, seed: int) -> Record:
         search = Search(design.model(frame).prepared)
-        count = LinearEstimator.count(search, WHITENED, LinearOptions())
+        count = LinearEstimator.count(search, WHITENED, LinearOptions()).n_factors
         return {"right": count == self.truth, "under": count < self.truth}
 
 
