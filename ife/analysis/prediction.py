@@ -147,7 +147,8 @@ class Predictor:
             warn(
                 f"{undetermined.sum():,} predictions are NaN, such as row "
                 f"{new.label(undetermined.argmax())}: the sample does not determine their effects "
-                f"({spec.effects_in_words}), as where a group is not observed in a period."
+                f"({spec.effects_in_words}), as where a group is not observed in a period, or no "
+                "observed cells link the unit to the period."
             )
         return values
 

@@ -100,9 +100,12 @@ def test_rows_that_the_fit_does_not_determine():
     with pytest.warns(ife.IFEWarning, match="disconnected"):
         results = fit("y ~ x1 | unit + period", blocks)
     rows = blocks.iloc[[0, 0, 0, 0]].assign(x1=[0, 0, np.nan, 0], period=[2, 15, 2, 99])
-    with pytest.warns(ife.IFEWarning, match="has not seen period"):
-        errors = results.get_prediction(rows).se_mean
-    assert 0 < errors[0] < errors[1] == np.inf and np.isnan(errors[2:]).all()
+    with (
+        pytest.warns(ife.IFEWarning, match="has not seen period"),
+        pytest.warns(ife.IFEWarning, match="does not determine"),
+    ):
+        found = results.get_prediction(rows)
+    assert found.se_mean[0] > 0 and np.isnan([found.predicted_mean[1:], found.se_mean[1:]]).all()
     assert results.get_prediction(rows[:0]).summary_frame().empty
 
 
