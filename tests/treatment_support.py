@@ -13,6 +13,7 @@ EACH_METHOD = [
     {"method": "ife"},
     {"method": "synthetic"},
     {"method": "matrix-completion", "penalty": 0.02},
+    {"method": "likelihood"},
 ]
 
 

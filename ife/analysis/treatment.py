@@ -16,8 +16,8 @@ from ife.analysis.sensitivity import tabulate
 from ife.errors import DataError, OptionError, suggest, warn
 from ife.estimators.counterfactual import estimator
 from ife.estimators.counterfactual.estimator import CounterfactualFit, panel_of
-from ife.estimators.counterfactual.inference import FEW_EQUAL, KINDS, Inference
-from ife.estimators.counterfactual.methods import Method
+from ife.estimators.counterfactual.inference import FEW_EQUAL, Inference
+from ife.estimators.counterfactual.methods import KINDS, Method
 from ife.estimators.counterfactual.treated_panel import FEW, MeanGaps, codes_of
 from ife.estimators.counting.cross_validation import most_factors
 from ife.inference import delta
@@ -226,6 +226,8 @@ def by_factors(fit: CounterfactualFit, values: Iterable[int] | None) -> Sensitiv
         )
     if fit.extras.is_default:
         options = replace(options, covariance=replace(options.covariance, kind="auto"))
+    if values is None and fit.extras.blend and options.is_averaged:
+        values = range(len(fit.extras.blend.weights))
     if values is None:
         bound = most_factors(panel)
         values = chosen.candidates if chosen else range(max(bound, fit.n_factors) + 1)
@@ -258,6 +260,10 @@ def anticipation_frame(fit: CounterfactualFit, alpha: float) -> pd.DataFrame:
 
 
 def validation_frame(fit: CounterfactualFit) -> pd.DataFrame | None:
+    if (blend := fit.extras.blend) and fit.options.is_averaged:
+        counts = pd.RangeIndex(len(blend.weights), name="n_factors")
+        columns = {"mspe": blend.errors, "weight": blend.weights, "chosen": counts == fit.n_factors}
+        return pd.DataFrame(columns, counts)
     if (found := fit.extras.validation) is None:
         return None
     is_chosen = np.arange(len(found.errors)) == found.chosen

@@ -8,6 +8,7 @@ import pandas as pd
 from ife.analysis import treatment
 from ife.estimators.counterfactual.estimator import CounterfactualEstimator
 from ife.estimators.counterfactual.treated_panel import TreatmentCovType, TreatmentMethod
+from ife.estimators.shared.options import Procedure, default
 from ife.formula.syntax import Parts, parse
 from ife.inputs import arrays
 from ife.inputs import treatment as treatments
@@ -138,8 +139,9 @@ class IFECT(PanelModel):
 
     def fit(
         self,
-        method: TreatmentMethod = "ife",
+        method: TreatmentMethod = default("ife"),
         *,
+        procedure: Procedure = "paper",
         cov_type: TreatmentCovType = "auto",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = True,
@@ -160,10 +162,14 @@ class IFECT(PanelModel):
         Args:
             method: "ife" fits all untreated cells. "synthetic" takes β and the factors from the
                 never-treated units alone. "matrix-completion" shrinks the factors in place of
-                counting them.
+                counting them. "likelihood" fits factors and persistent errors together, and is the
+                most accurate on real panels; with `factors(auto)` it averages over R.
+            procedure: "robust" takes the likelihood, unless `method` is given. Where that cannot
+                take the model, it takes "ife" and says why.
             cov_type: "bootstrap", "jackknife", "parametric", "placebo" or "none". "auto" is the
                 bootstrap from ten treated units on. With fewer it is "parametric", or for matrix
-                completion "placebo".
+                completion "placebo". The likelihood takes "sandwich" and "pooled" in their place,
+                which need no draws.
             cov_kwds: `groups`, a column of clusters that are resampled in place of units.
             use_t: Whether tests and intervals take the t law, with one degree of freedom fewer than
                 the units from which the variance is learnt: in resampling, the treated ones or

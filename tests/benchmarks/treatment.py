@@ -1,9 +1,10 @@
-"""`IFECT`'s bootstrap against its targets: `python tests/benchmarks/treatment.py [small] [large]`.
+"""`IFECT`'s speed against its targets: `python tests/benchmarks/treatment.py [part ...]`.
 
-A time is that of the whole call. The comparison needs pyfector from PyPI, which nothing else uses.
+A time is that of the whole call. The comparisons need pyfector and diff-diff from PyPI.
 """
 
 import argparse
+import os
 import time
 from pathlib import Path
 
@@ -63,8 +64,50 @@ def large():
     return seconds < LARGE_SECONDS
 
 
+def _robust(data, formula="y ~ 1 | unit + period | factors(auto)"):
+    model = ife.IFECT.from_formula(formula, data, treatment="D")
+    results = model.fit(procedure="robust", progress=False)
+    assert results.converged and results.method == "likelihood"
+    return results.bse["D"]
+
+
+def likelihood_small():
+    """50 × 40 with inference, beside diff-diff's default synthetic difference-in-differences."""
+    from diff_diff import SyntheticDiD
+
+    data = simulate_treatment(50, 40, n_treated=10, rho=0.6)
+    data["ever"] = data.groupby("unit")["D"].transform("max")
+    data["D"] = data["ever"] * (data["period"] > 30)
+    arguments = "y", "ever", "unit", "period", list(range(31, 41))
+    programs = lambda: _robust(data), lambda: SyntheticDiD(seed=0).fit(data, *arguments).se
+    own, peer = np.median([[timed(work)[0] for work in programs] for _ in range(4)][1:], axis=0)
+    print(f"50 × 40: the likelihood {own:.2f} CPU seconds, SyntheticDiD {peer:.2f}")
+    return own <= peer
+
+
+def likelihood_large():
+    """2,000 × 100 with 20 adoption dates."""
+    data = simulate_treatment(2000, 100, n_treated=0, rho=0.6)
+    data["D"] = ((data["unit"] <= 800) & (data["period"] > 30 + 3 * (data["unit"] % 20))) * 1
+    seconds = timed(lambda: _robust(data, "y ~ x1 | unit + period | factors(auto)"))[0]
+    print(f"2,000 × 100, 20 dates, the likelihood: {seconds:.1f} CPU seconds")
+    return seconds < 10
+
+
+def likelihood_kansas():
+    """The default event study, which leaves out each of 89 periods in turn."""
+    data = pd.read_csv(Path(os.environ.get("IFE_DATA", ".")) / "kansas.csv")
+    formula = "lngdpcapita ~ 1 | state + t | factors(auto)"
+    model = ife.IFECT.from_formula(formula, data, treatment="treated")
+    fitting, results = timed(lambda: model.fit(procedure="robust", progress=False))
+    seconds = timed(results.event_study)[0]
+    print(f"kansas.csv, the likelihood: fit {fitting:.2f}, event study {seconds:.2f} CPU seconds")
+    return seconds < 2
+
+
 if __name__ == "__main__":
-    parts = {"small": small, "large": large}
+    parts = small, large, likelihood_small, likelihood_large, likelihood_kansas
+    parts = {part.__name__.replace("_", "-"): part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     chosen = parser.parse_args().parts or parts

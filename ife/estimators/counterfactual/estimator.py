@@ -8,8 +8,8 @@ import numpy as np
 
 from ife import runtime
 from ife.errors import OptionError
-from ife.estimators.counterfactual.inference import KINDS
-from ife.estimators.counterfactual.methods import METHODS, Method
+from ife.estimators.counterfactual.likelihood import Likelihood, Unsuited
+from ife.estimators.counterfactual.methods import KINDS, MatrixCompletion, Method, Synthetic
 from ife.estimators.counterfactual.treated_panel import (
     FEW,
     CounterfactualOptions,
@@ -21,16 +21,23 @@ from ife.estimators.shared import unidentified
 from ife.estimators.shared.covariances import CovarianceEstimate, read_covariance
 from ife.estimators.shared.fit import Description, Estimator, Fit, Tick, no_tick
 from ife.estimators.shared.note import Note, count_at_bound, if_exact, limit, warning
-from ife.estimators.shared.options import Covariance, is_choice, read_penalty
+from ife.estimators.shared.options import Covariance, Default, Procedure, is_choice, read_penalty
 from ife.inference.bias import TERMS
 from ife.inputs.arguments import MOST_REPEATS, flag, one_of, read_seed, refuse_unknown, whole_number
 from ife.inputs.prepared import Prepared
 from ife.inputs.treatment import OUTSIDE
 from ife.panel.table import Table
+from ife.solvers.counterfactual.forecasts import Blend
 from ife.solvers.counterfactual.untreated_fit import Imputation
 from ife.solvers.least_squares.surface import imputed_ratio
 from ife.solvers.problem import Array, Solution
 
+METHODS = {
+    "ife": Method,
+    "synthetic": Synthetic,
+    "matrix-completion": MatrixCompletion,
+    "likelihood": Likelihood,
+}
 # The notes on inference, which do not depend on the number of factors.
 INFERENCE_CODES = ("few_treated", "few_controls")
 # The user knows of rows that lack data; the other reasons come from the model.
@@ -49,6 +56,7 @@ class CounterfactualExtras:
         leverage: The mean variance of a treated cell's prediction over that of an error.
         is_default: Whether the kind of inference was chosen by the number of treated units.
         anticipated: The mean gap on the rows that `anticipation` keeps out of the fit, if any.
+        blend: The likelihood's models.
     """
 
     period_side: Array
@@ -63,6 +71,7 @@ class CounterfactualExtras:
     is_default: bool
     validation: Validation | None = None
     anticipated: MeanGaps | None = None
+    blend: Blend | None = None
 
 
 CounterfactualFit = Fit["CounterfactualEstimator", CounterfactualOptions, CounterfactualExtras]
@@ -78,6 +87,22 @@ def failed_draws(found: MeanGaps) -> list[Note]:
         "standard errors may be too small. Keep the default penalty, or use fewer factors."
     )
     return [limit(message)] if found.failed else []
+
+
+def _settled(
+    prepared: Prepared, options: CounterfactualOptions, tick: Tick
+) -> tuple[Method, Validation | None, list[Note]]:
+    """Where the likelihood refuses, the robust procedure takes least squares and says so."""
+    try:
+        return *METHODS[options.method](prepared, options).settled(tick), []
+    except Unsuited as refusal:
+        if not options.is_robust:
+            raise
+        text = f'The robust procedure used method="ife", and not the likelihood: {refusal.why}.'
+    if options.covariance.kind in (Likelihood.for_many.name, Likelihood.for_few.name):
+        options = replace(options, covariance=replace(options.covariance, kind="auto"))
+    panel = Method(prepared, replace(options, method="ife"))
+    return *panel.settled(tick), [warning("likelihood_refused", text)]
 
 
 def _extras(
@@ -100,6 +125,7 @@ def _extras(
         is_default=panel.options.covariance.kind == "auto",
         validation=chosen,
         anticipated=anticipated.compressed() if panel.anticipated.any() else None,
+        blend=panel.blend(imputation),
     )
 
 
@@ -165,6 +191,9 @@ class CounterfactualEstimator(Estimator):
         cls, prepared: Prepared, table: Table, *_: Any, **given: Any
     ) -> CounterfactualOptions:
         method = one_of("method", given["method"], METHODS)
+        is_robust = one_of("procedure", given["procedure"], Procedure) == "robust"
+        if is_robust := is_robust and isinstance(given["method"], Default):
+            method = "likelihood"
         keywords, groups = given["cov_kwds"] or {}, {}
         if not isinstance(keywords, Mapping):
             raise OptionError('cov_kwds must be a dictionary, such as {"groups": "region"}.')
@@ -182,7 +211,9 @@ class CounterfactualEstimator(Estimator):
                 "positive λ."
             )
         # The other models' name for clustered inference.
-        kind = "bootstrap" if is_choice(given["cov_type"], "cluster") else given["cov_type"]
+        kind = given["cov_type"]
+        if is_choice(kind, "cluster"):
+            kind = METHODS[method].for_many.name
         groups = {name: codes for name, codes in groups.items() if name != prepared.spec.unit}
         return CounterfactualOptions(
             covariance=Covariance(one_of("cov_type", kind, ["auto", *KINDS]), groups),
@@ -190,6 +221,7 @@ class CounterfactualEstimator(Estimator):
             progress=flag("progress", given["progress"]),
             spells=given["spells"],
             method=method,
+            is_robust=is_robust,
             penalty=penalty,
             reps=whole_number("reps", given["reps"], 2, MOST_REPEATS),
             min_untreated=least,
@@ -205,7 +237,7 @@ class CounterfactualEstimator(Estimator):
     def fit(
         cls, prepared: Prepared, options: CounterfactualOptions, tick: Tick = no_tick
     ) -> CounterfactualFit:
-        panel, chosen = METHODS[options.method](prepared, options).settled(tick)
+        panel, chosen, replaced = _settled(prepared, options, tick)
         prepared, options, rank = panel.prepared, panel.options, panel.prepared.n_factors
         kind, cautions = panel.choose_inference(options.covariance.kind)
         imputation = panel.impute(split := panel.checked_split(rank))
@@ -242,12 +274,14 @@ class CounterfactualEstimator(Estimator):
             extras=extras,
             imputed_ratio=imputed_ratio(split.training, structure.loadings, structure.factors),
             notes=(
+                *replaced,
                 *_doubts(imputation, extras),
                 *failed_draws(found),
                 *unidentified.warnings_of(absorbed, prepared.spec),
                 *if_exact(imputation.ssr, prepared.facts.within_ss),
                 *cautions,
                 *inference.doubts(imputation, found),
+                *panel.doubts(imputation, inference),
             ),
             unidentified=absorbed,
             selection=chosen.rule if chosen and chosen.name == "n_factors" else "",
@@ -259,6 +293,8 @@ class CounterfactualEstimator(Estimator):
         remarks = [f"{name} is the average effect on the treated, over their treated rows."]
         if lost := sum(n for why, n in extras.not_imputed.items() if why in EXPECTED):
             remarks.append(f"{lost:,} treated rows lack data or weight; see not_imputed.")
+        if options.is_robust:
+            remarks.append(f'The robust procedure chose method="{options.method}".')
         remarks += (method := METHODS[options.method]).remarks(fit)
         if options.carryover:
             remarks.append(f"The first {options.carryover} periods after a spell are not fitted.")
@@ -277,6 +313,7 @@ class CounterfactualEstimator(Estimator):
                 "Treated units": f"{extras.n_treated_units}",
                 "Treated rows": f"{extras.n_treated_cells}",
                 "Never treated": f"{extras.n_controls}",
+                **method.statistics(fit),
             },
             # A table's default rows must tell this column from a regression on the dummy.
             rows={"n_factors": f"{fit.n_factors}, {method.in_tables}", "method": options.method},

@@ -321,6 +321,3 @@ class Placebos(Parametric):
         donors = rng.choice(self.donors, len(drawn), replace=False)
         counts[donors] = 0
         return drawn * ~self.seen[donors] + self.own[donors] - self.own[self.panel.exposed]
-
-
-KINDS = {kind.name: kind for kind in (Bootstrap, Jackknife, Parametric, Placebos, Inference)}

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from ife.errors import DataError, OptionError, warn
-from ife.estimators.counterfactual import inference
+from ife.estimators.counterfactual import analytic, inference
 from ife.estimators.counterfactual.inference import FEW_EQUAL, Inference
 from ife.estimators.counterfactual.treated_panel import FEW, LEAST_UNTREATED, TreatedPanel
 from ife.estimators.counting import cross_validation
@@ -15,10 +15,24 @@ from ife.estimators.shared.note import Note, warning
 from ife.estimators.shared.structure import Structure, build_structure
 from ife.inference.absorption import Absorption
 from ife.inference.linearised import Linearised
+from ife.solvers.counterfactual.forecasts import Blend
 from ife.solvers.counterfactual.predictable_cells import Needs
 from ife.solvers.counterfactual.shrinkage import ShrunkImputation
 from ife.solvers.counterfactual.untreated_fit import Imputation, Split
 from ife.solvers.problem import Array, Solution
+
+KINDS = {
+    kind.name: kind
+    for kind in (
+        inference.Bootstrap,
+        inference.Jackknife,
+        inference.Parametric,
+        inference.Placebos,
+        analytic.Sandwich,
+        analytic.Pooled,
+        Inference,
+    )
+}
 
 
 class Method(TreatedPanel):
@@ -28,10 +42,14 @@ class Method(TreatedPanel):
         in_tables: Its name in `ife.table`.
         counts_factors: Whether R is given or chosen, and so can be varied.
         for_few: The kind of inference for few treated units.
+        for_many: That for many.
+        for_unequal: That for a few large clusters among them.
     """
 
     in_tables, counts_factors = "IFECT", True
     for_few: ClassVar[type[Inference]] = inference.Parametric
+    for_many: ClassVar[type[Inference]] = inference.Bootstrap
+    for_unequal: ClassVar[type[Inference]] = inference.Jackknife
     solver: ClassVar[type[Imputation]] = Imputation
 
     def settled(self, tick: Tick) -> tuple[Self, Validation | None]:
@@ -77,10 +95,16 @@ class Method(TreatedPanel):
             maxiter=self.options.maxiter,
         )
 
+    def blend(self, imputation: Imputation) -> Blend | None:
+        """What `reopened` needs beyond β and the period coefficients."""
+        return None
+
     def structure(self, imputation: Imputation) -> Structure:
+        return self._structure(imputation, imputation.fitted.unit_side[0].T.copy())
+
+    def _structure(self, imputation: Imputation, unit_side: Array) -> Structure:
         split, rank, size = imputation.split, imputation.n_factors, len(self.prepared.spec.names)
         combination, period_side = np.append(1.0, -imputation.params), imputation.period_side.T
-        unit_side = imputation.fitted.unit_side[0].T.copy()
         unit_side[:, rank:] += np.tensordot(combination, split.by_unit, 1)
         unit_side = self.prepared.problem.scaled(split.problem.unscaled(unit_side))
         by_period = np.tensordot(combination, split.by_period, 1) + period_side[:, rank:]
@@ -109,7 +133,7 @@ class Method(TreatedPanel):
         treated, controls = self.behind.treated[0], self.behind.controls[0]
         if treated < FEW_EQUAL / FEW * min(count, FEW) and not can_simulate:
             # The bootstrap understates what one large cluster adds to the variance.
-            return "jackknife", []
+            return self.for_unequal.name, []
         if can_simulate and treated < FEW_EQUAL:
             code, why = "few_treated", f"The treated units count as only {treated:.1f} equal ones"
         elif (
@@ -120,7 +144,7 @@ class Method(TreatedPanel):
         ):
             code, why = "few_controls", f"The controls count as only {controls:.1f} equal ones"
         else:
-            return "bootstrap", []
+            return self.for_many.name, []
         text = (
             f"{why}, by their shares in the estimate. That is too few to resample, so the default "
             f'is cov_type="{self.for_few.name}".'
@@ -138,7 +162,7 @@ class Method(TreatedPanel):
             return Inference, [warning("few_treated", text)]
         if name == "auto":
             name, notes = self._default_inference()
-        if why := self.obstacle(kind := inference.KINDS[name]):
+        if why := self.obstacle(kind := KINDS[name]):
             raise OptionError(
                 f'cov_type="{name}" cannot be used: {why}.{self.lost} Leave cov_type at "auto".'
             )
@@ -153,6 +177,15 @@ class Method(TreatedPanel):
         if (equal := self.behind.treated[0]) < FEW_EQUAL / FEW * min(count, FEW):
             few += f", which count as {equal:.1f} equal ones"
         return kind, [warning("few_treated", f"With {few}, the {name} is unreliable. {remedy}")]
+
+    def doubts(self, whole: Imputation, kind: Inference) -> list[Note]:
+        """The method's own."""
+        return []
+
+    @classmethod
+    def statistics(cls, fit: Fit[Any, Any, Any]) -> dict[str, str]:
+        """For the head of the summary."""
+        return {}
 
     @classmethod
     def remarks(cls, fit: Fit[Any, Any, Any]) -> list[str]:
@@ -242,6 +275,3 @@ class MatrixCompletion(Method):
             f"The rank follows from λ = {fit.final.penalty:.4g}{how}, not from the formula. "
             "Shrinkage leaves part of the factors in the estimate."
         ]
-
-
-METHODS = {"ife": Method, "synthetic": Synthetic, "matrix-completion": MatrixCompletion}

@@ -22,8 +22,10 @@ from ife.solvers.counterfactual.untreated_fit import Split
 from ife.solvers.grids.grams import inverse_roots
 from ife.solvers.problem import Array
 
-TreatmentMethod = Literal["ife", "synthetic", "matrix-completion"]
-TreatmentCovType = Literal["auto", "bootstrap", "jackknife", "parametric", "placebo", "none"]
+TreatmentMethod = Literal["ife", "synthetic", "matrix-completion", "likelihood"]
+TreatmentCovType = Literal[
+    "auto", "bootstrap", "jackknife", "parametric", "placebo", "sandwich", "pooled", "none"
+]
 
 # With factors, a unit needs this many untreated periods by default.
 LEAST_UNTREATED = 5
@@ -49,6 +51,8 @@ class CounterfactualOptions(Options):
         penalty: τ, or for matrix completion λ.
         carryover: How many periods after each spell are kept out of the fit.
         anticipation: And how many before it.
+        is_robust: Whether the robust procedure chose the method.
+        is_averaged: Whether the likelihood averages over R.
     """
 
     spells: Spells
@@ -61,6 +65,8 @@ class CounterfactualOptions(Options):
     anticipation: int = 0
     maxiter: int = 500
     n_jobs: int | None = None
+    is_robust: bool = False
+    is_averaged: bool = False
 
     def without_data(self) -> Self:
         return replace(super().without_data(), spells=self.spells.without_rows())

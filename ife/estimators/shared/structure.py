@@ -26,6 +26,7 @@ class Structure:
         tables: For each of those, (T, G, 1 + S): every group's effect, then its slopes; NaN in
             a period that does not observe the group.
         blind: A random change in all this that no observed cell shows, where there may be one.
+        persistent: (N, T). What is predicted of each cell's error, where errors persist.
     """
 
     loadings: Array
@@ -36,6 +37,7 @@ class Structure:
     terms: tuple[PeriodTerm, ...] = ()
     tables: tuple[Array, ...] = ()
     blind: "Structure | None" = None
+    persistent: Array | None = None
 
     def at(
         self, units: Array, periods: Array, slopes: Array, terms: Sequence[PeriodTerm] = ()
@@ -47,6 +49,8 @@ class Structure:
         total = self.mean + self.period_effects.sum(axis=1)[periods]
         for unit_column, period_column in zip(by_unit.T, by_period.T, strict=True):
             total += unit_column[units] * period_column[periods]
+        if self.persistent is not None:
+            total += self.persistent[units, periods]
         terms = terms or [term.take(units) for term in self.terms]
         for term, table in zip(terms, self.tables, strict=True):
             own = table[periods, term.groups]
