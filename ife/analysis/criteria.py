@@ -4,6 +4,7 @@ import numpy as np
 from scipy import stats
 
 from ife.analysis import inverted
+from ife.analysis.hypotheses import degrees_of
 from ife.errors import warn
 from ife.estimators.shared.fit import AnyFit
 from ife.inference.delta import wald
@@ -34,4 +35,5 @@ def overall_test(fit: AnyFit) -> tuple[float, float]:
         return np.nan, np.nan
     if fit.curve is not None:
         statistic = inverted.chi_squared(fit, np.eye(count), np.zeros(count), count)
-    return statistic / count, float(stats.f.sf(statistic / count, count, fit.df_inference))
+    df = degrees_of(fit, np.eye(count)).min()
+    return statistic / count, float(stats.f.sf(statistic / count, count, df))

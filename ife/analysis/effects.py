@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ife.analysis import inverted
-from ife.analysis.frames import delta_frame, function_frame
+from ife.analysis.frames import Degrees, delta_frame, function_frame
 from ife.analysis.hypotheses import find_name
 from ife.errors import FormulaError, listing, warn
 from ife.estimators.shared.fit import AnyFit
@@ -144,7 +144,7 @@ def long_run(spec: Specification, params: Array, name: str) -> tuple[Array, Arra
 
 
 def long_run_frame(
-    spec: Specification, params: Array, covariance: Array, name: str, alpha: float, df: float
+    spec: Specification, params: Array, covariance: Array, name: str, alpha: float, df: Degrees
 ) -> pd.DataFrame:
     warn_if_entangled(spec, find_cause(spec, name))
     if is_explosive(spec, params):
@@ -155,7 +155,7 @@ def long_run_frame(
 
 def long_run_of_fit(fit: AnyFit, name: str, alpha: float) -> pd.DataFrame:
     spec = fit.spec
-    frame = long_run_frame(spec, fit.params, fit.covariance.matrix, name, alpha, fit.df_tests)
+    frame = long_run_frame(spec, fit.params, fit.covariance.matrix, name, alpha, fit.df_terms)
     if fit.curve is None:
         return frame
     matrix = long_run(spec, fit.params, name)[1]
@@ -213,7 +213,7 @@ def with_long_runs(spec: Specification, params: Array) -> tuple[list[str], Array
 def frame_with_long_runs(fit: AnyFit, alpha: float) -> pd.DataFrame:
     """The rows of `with_long_runs`, with their tests and intervals."""
     names, values, matrix = with_long_runs(fit.spec, fit.params)
-    frame = delta_frame(values, matrix, fit.covariance.matrix, names, alpha, fit.df_tests)
+    frame = delta_frame(values, matrix, fit.covariance.matrix, names, alpha, fit.df_terms)
     if fit.curve is None:
         return frame
     long_runs = np.arange(len(names)) > len(fit.params)

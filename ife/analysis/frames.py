@@ -8,8 +8,12 @@ from ife.analysis import inverted
 from ife.errors import OptionError
 from ife.estimators.shared.fit import AnyFit
 from ife.inference.delta import standard_errors
+from ife.inference.effective import combined_degrees
 from ife.report.noted import PValueFrame
 from ife.solvers.problem import Array
+
+# One for all terms, or each term's own.
+Degrees = float | Array
 
 
 def check_alpha(alpha: float) -> None:
@@ -18,7 +22,7 @@ def check_alpha(alpha: float) -> None:
 
 
 def inference_frame(
-    estimates: Array, errors: Array, index: object, alpha: float, df: Array | float = np.inf
+    estimates: Array, errors: Array, index: object, alpha: float, df: Degrees = np.inf
 ) -> pd.DataFrame:
     """The law is t on `df`, which may differ by row; the column `z` holds its statistic too."""
     check_alpha(alpha)
@@ -39,7 +43,7 @@ def bounds(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def coefficient_frame(fit: AnyFit, alpha: float) -> pd.DataFrame:
-    frame = inference_frame(fit.params, fit.errors, fit.spec.names, alpha, fit.df_tests)
+    frame = inference_frame(fit.params, fit.errors, fit.spec.names, alpha, fit.df_terms)
     if fit.curve is None:
         return frame
     return inverted.of_combinations(frame, fit, np.eye(len(frame)), alpha)
@@ -48,11 +52,13 @@ def coefficient_frame(fit: AnyFit, alpha: float) -> pd.DataFrame:
 def function_frame(
     fit: AnyFit, function: inverted.Smooth, index: object, alpha: float
 ) -> pd.DataFrame:
-    frame = delta_frame(*function(fit.params), fit.covariance.matrix, index, alpha, fit.df_tests)
+    frame = delta_frame(*function(fit.params), fit.covariance.matrix, index, alpha, fit.df_terms)
     return frame if fit.curve is None else inverted.of_function(frame, fit, function, alpha)
 
 
 def delta_frame(
-    values: Array, jacobian: Array, covariance: Array, index: object, alpha: float, df: float
+    values: Array, jacobian: Array, covariance: Array, index: object, alpha: float, df: Degrees
 ) -> pd.DataFrame:
+    if isinstance(df, np.ndarray):
+        df = combined_degrees(jacobian, covariance, df)
     return inference_frame(values, standard_errors(jacobian, covariance), index, alpha, df)

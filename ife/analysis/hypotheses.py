@@ -13,6 +13,7 @@ from ife.analysis import inverted
 from ife.errors import FormulaError, suggest, warn
 from ife.estimators.shared.fit import AnyFit
 from ife.inference import delta
+from ife.inference.effective import combined_degrees
 from ife.inputs.specification import Specification
 
 NUMBER = r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -110,6 +111,23 @@ def term_matrices(
     return {name: np.eye(len(terms))[rows] for name, rows in chosen.items()}
 
 
+def degrees_of(fit: AnyFit, matrix: np.ndarray) -> np.ndarray:
+    """The degrees of freedom of each restriction's t test."""
+    if fit.covariance.degrees is None:
+        return np.full(len(matrix), fit.df_inference)
+    return combined_degrees(matrix, fit.covariance.matrix, fit.covariance.degrees)
+
+
+def on_own_degrees(found: ContrastResults, fit: AnyFit, matrix: np.ndarray) -> ContrastResults:
+    """statsmodels' t tests, which know one number of degrees of freedom, with each row's own."""
+    if fit.covariance.degrees is None or found.distribution != "t":
+        return found
+    df = degrees_of(fit, matrix).reshape(np.shape(found.pvalue))[()]
+    found.df_denom, found.dist_args = df, (df,)
+    found.pvalue = 2 * found.dist.sf(np.abs(found.tvalue).reshape(np.shape(df)), df)
+    return found
+
+
 def wald_test(
     fit: AnyFit,
     hypothesis: Any,
@@ -134,7 +152,8 @@ def wald_test(
     rank = df_constraints or rank
     shaped: Any = statistic if scalar else np.array([[statistic]])
     if fit.options.use_t if use_f is None else use_f:
-        return ContrastResults(F=shaped / rank, df_denom=fit.df_inference, df_num=rank)
+        df = degrees_of(fit, matrix).min().item()
+        return ContrastResults(F=shaped / rank, df_denom=df, df_num=rank)
     return ContrastResults(
         chi2=shaped, df_denom=rank, statistic=shaped, distribution="chi2", distargs=(rank,)
     )

@@ -1,12 +1,12 @@
 """Average partial effects in the nonlinear models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from ife.analysis.frames import bounds, inference_frame
+from ife.analysis.frames import Degrees, bounds, inference_frame
 from ife.analysis.regressor_shifts import find_moves
 from ife.analysis.variables import FormulaData
 from ife.errors import IFEError, OptionError, warn
@@ -37,7 +37,7 @@ class PartialEffects(Displayed):
     discrete: tuple[str, ...]
     nobs: int = 0
     notes: tuple[str, ...] = ()
-    df: float = np.inf
+    df: Degrees = np.inf
 
     @property
     def margeff_se(self) -> pd.Series:
@@ -113,16 +113,16 @@ def average_partial_effects(
         index, shifts, sample.cells, options.terms, estimator.positions, fit.bandwidth
     )
     sandwich = estimator.sandwich_of(index, np.eye(len(names)), design)
-    covariance = covariances.compute(sandwich, options.covariance, prepared).matrix
+    covariance = covariances.compute(sandwich, options.covariance, prepared)
     notes = [_rows_in_words(sample, len(constant), counts_constant)]
     notes += caution(fit, "the partial effects")
     if moves.absorbed:
         notes.append(f"Held fixed, since the model absorbs them: {', '.join(moves.absorbed)}.")
     return PartialEffects(
         margeff=pd.Series(share * estimates, names),
-        margeff_cov=pd.DataFrame(share**2 * covariance, names, names),
+        margeff_cov=pd.DataFrame(share**2 * covariance.matrix, names, names),
         discrete=tuple(name for name, move in moves.by_name.items() if move.start is not None),
         nobs=sample.size + len(constant) if counts_constant else sample.size,
         notes=tuple(notes),
-        df=fit.df_tests,
+        df=replace(fit, covariance=covariance).df_terms,
     )

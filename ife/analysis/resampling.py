@@ -12,7 +12,7 @@ import pandas as pd
 
 from ife import runtime
 from ife.analysis import effects
-from ife.analysis.frames import bounds, inference_frame
+from ife.analysis.frames import Degrees, bounds, inference_frame
 from ife.errors import DataError, IFEError, OptionError, listing, warn
 from ife.estimators.shared.covariances import groupings_in, groups_of, unit_clusters
 from ife.estimators.shared.factor import FactorEstimator, FactorFit
@@ -214,7 +214,7 @@ class Jackknife(Displayed):
     failed: pd.Series
     _covariance: Array = field(repr=False)
     _spec: Specification = field(repr=False)
-    _df: float = np.inf
+    _df: Degrees = np.inf
 
     @property
     def n_failed(self) -> int:
@@ -302,5 +302,5 @@ def jackknife(
         failed=failed,
         _covariance=fit.covariance.matrix,
         _spec=fit.spec,
-        _df=fit.df_tests,
+        _df=fit.df_terms,
     )

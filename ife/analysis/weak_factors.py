@@ -66,7 +66,9 @@ def _errors(fit: LinearFit, found: Debiased) -> tuple[Array, str]:
     problem = fit.prepared.problem
     # The sums below read only the weights and the residuals.
     unread = np.empty((0, 0)), RowRegression(problem.weights.T, problem.known_loadings[:, :0])
-    sandwich = sandwiches.Sandwich(np.eye(size), found.weights, found.residuals, *unread)
+    sandwich = sandwiches.Sandwich(
+        np.eye(size), found.weights, found.residuals, *unread, np.empty(0)
+    )
     words, added = fit.covariance.words, fit.prepared.n_added
     if choice.kind == "cluster":
         groupings = list(groupings_in(sample, choice).values())

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ife.errors import DataError, OptionError, listing
+from ife.estimators.shared import few_identify
 from ife.estimators.shared.covariances import (
     FEW_CLUSTERS,
     SPELLINGS,
@@ -21,6 +22,7 @@ from ife.estimators.shared.structure import Structure
 from ife.inference import cce, dynamics
 from ife.inference.bias import TERMS
 from ife.inference.cce import UnitRegressions
+from ife.inference.effective import effective_count
 from ife.inputs.arguments import flag, one_of, whole_number
 from ife.inputs.averages import AveragedSpecification
 from ife.inputs.prepared import Prepared
@@ -353,6 +355,11 @@ class CCEEstimator(Estimator):
         if n_units < FEW_CLUSTERS:
             few = f"With only {n_units} units, the standard errors are unreliable."
             notes.append(Note("few_clusters", few))
+        if options.method == "pooled":
+            inverse = whole.pooled_inverse
+            counts = effective_count(np.einsum("ka,nab,bk->kn", inverse, whole.grams, inverse))
+            remedy = 'Compare method="mean-group".'
+            notes += few_identify.notes_on(prepared.spec.names, counts, n_units, "units", remedy)
 
         words = f"clustered by {prepared.spec.unit} ({n_units:,})"
         covariance = CovarianceEstimate(

@@ -140,7 +140,7 @@ class GLMEstimator(FactorEstimator[GLMOptions, GLMExtras]):
             left = np.maximum(1 - fit.curvature * sum(fit.leverages), 0.1)
             scores = scores * np.sqrt(average / left)
         classical = inner(design * fit.curvature * self.problem.weights, design)
-        return Sandwich(bread, design, scores, classical, fit.periods)
+        return Sandwich(bread, design, scores, classical, fit.periods, fit.units.basis)
 
     def sandwich(self, uncorrected: Solution, final: Solution) -> Sandwich:
         fit = self.at(final)

@@ -1,9 +1,11 @@
 """Clustered covariances that allow for few or unequal clusters."""
 
+from typing import Any
+
 import numpy as np
-from scipy import sparse
 
 from ife.inference.covariance import Sandwich
+from ife.inference.effective import effective_count
 from ife.solvers.grids.grams import RowRegression, apply_each, inverse_roots
 from ife.solvers.problem import Array, combine
 
@@ -11,12 +13,16 @@ from ife.solvers.problem import Array, combine
 LEAST_LEFT = 0.01
 
 
-def effective_clusters(sandwich: Sandwich, cells: Array | None, groups: Array) -> Array:
+def effective_clusters(
+    sandwich: Sandwich, cells: Array | None, groups: Array, noise: Array | float = 1.0
+) -> Array:
     """For each coefficient, how many equal clusters would identify it as its clusters do.
 
-    `groups` has the cluster of each of the flat `cells`, or without those, of each unit.
+    Args:
+        groups: The cluster of each of the flat `cells`, or without those, of each unit.
+        noise: Each cell's error variance, over the one that its weight implies.
     """
-    weights, counts = sandwich.periods.weights.T, np.empty(len(sandwich.bread))
+    weights, counts = sandwich.periods.weights.T * noise, np.empty(len(sandwich.bread))
     for at, row in enumerate(sandwich.bread):
         influence = combine(row, sandwich.design)
         if cells is None:
@@ -24,15 +30,20 @@ def effective_clusters(sandwich: Sandwich, cells: Array | None, groups: Array) -
         else:
             squares = influence.take(cells) ** 2 * weights.take(cells)
         shares: Array = np.bincount(groups, squares)
-        counts[at] = shares.sum() ** 2 / (shares @ shares) if shares.any() else len(shares)
+        counts[at] = effective_count(shares / shares.max()) if shares.any() else len(shares)
     return counts
 
 
-def _through_periods(periods: RowRegression, weighted: Array, members: Array) -> Array:
-    """What the periods' parameters add to a cluster's cross-products once it is left out."""
-    scales = np.sqrt(periods.weights[:, members, None])
-    basis = periods.basis[members] @ periods.roots.transpose(0, 2, 1) * scales
-    own = weighted[:, members].T
+def _through_periods(
+    periods: RowRegression, weighted: Array, members: Array, times: Any = slice(None), held: Any = 1
+) -> Array:
+    """What the periods' parameters add to a cluster's cross-products once it is left out.
+
+    The cluster is these members in these `times`, or among those the cells flagged in `held`.
+    """
+    scales = np.sqrt(periods.weights[times][:, members] * held)[:, :, None]
+    basis = periods.basis[members] @ periods.roots[times].transpose(0, 2, 1) * scales
+    own = weighted[:, members][:, :, times].T
     own = np.divide(own, scales, out=np.zeros(own.shape), where=scales > 0)
     # The leverages come from the smaller of two matrices that share them.
     if basis.shape[1] < basis.shape[2]:
@@ -48,20 +59,36 @@ def _through_periods(periods: RowRegression, weighted: Array, members: Array) ->
     return flat @ flat.T
 
 
-def _cross_products(
-    sandwich: Sandwich, cells: Array, groups: Array, of_unit: Array | None
-) -> Array:
-    """By how much (design, residuals)′(design, residuals) falls without each cluster."""
-    periods, weights = sandwich.periods, sandwich.periods.weights.T
+def _with_residuals(sandwich: Sandwich) -> tuple[Array, Array]:
+    """The design and then the residuals; and the same times the weights."""
+    weights = sandwich.periods.weights.T
     residuals = np.divide(sandwich.scores, weights, out=np.zeros(weights.shape), where=weights > 0)
     columns = np.concatenate([sandwich.design, residuals[None]])
-    weighted = columns * weights
-    if of_unit is None:
-        members = sparse.csr_array((np.ones(len(cells)), (groups, cells)))
-        flat = columns.reshape(len(columns), -1)[:, : members.shape[1]]
-        rows = weighted.reshape(len(columns), -1)[:, : members.shape[1]]
-        return np.stack([members @ (flat * row).T for row in rows], axis=1)
+    return columns, columns * weights
 
+
+def _of_any_cells(sandwich: Sandwich, cells: Array, groups: Array) -> Array:
+    """The same for clusters that cut across units and periods, each side taken on its own."""
+    (columns, weighted), turned = _with_residuals(sandwich), sandwich.transposed().periods
+    order, products = np.argsort(groups, kind="stable"), []
+    for own in np.split(cells[order], np.bincount(groups).cumsum()[:-1]):
+        i, t = np.divmod(own, sandwich.scores.shape[1])
+        (units, rows), (times, places) = (np.unique(side, return_inverse=True) for side in (i, t))
+        held = np.zeros((len(units), len(times)))
+        held[rows, places] = 1
+        total = weighted[:, i, t] @ columns[:, i, t].T
+        if sandwich.periods.basis.size:
+            total += _through_periods(sandwich.periods, weighted, units, times, held.T)
+        if turned.basis.size:
+            total += _through_periods(turned, weighted.transpose(0, 2, 1), times, units, held)
+        products.append(total)
+    return np.array(products)
+
+
+def _of_whole_units(sandwich: Sandwich, of_unit: Array) -> Array:
+    """By how much (design, residuals)′(design, residuals) falls without each cluster."""
+    periods, weights = sandwich.periods, sandwich.periods.weights.T
+    columns, weighted = _with_residuals(sandwich)
     sizes = np.bincount(of_unit)
     alone = sizes[of_unit] == 1
     if periods.basis.size and alone.any():
@@ -74,15 +101,21 @@ def _cross_products(
     return products
 
 
-def leave_one_out(sandwich: Sandwich, cells: Array, groups: Array, of_unit: Array | None) -> Array:
+def leave_one_out(
+    sandwich: Sandwich, cells: Array, groups: Array, of_unit: Array | None, of_period: Array | None
+) -> Array:
     """The cluster jackknife of the linearised fit: scores that are adjusted for their leverage.
 
     Args:
         groups: The cluster of each of the flat `cells`.
-        of_unit: That of each unit, where units lie within clusters. Only then is the leverage
-            through the periods' parameters allowed for.
+        of_unit: That of each unit, where units lie within clusters; likewise `of_period`.
     """
-    products = _cross_products(sandwich, cells, groups, of_unit)
+    if of_unit is not None:
+        products = _of_whole_units(sandwich, of_unit)
+    elif of_period is not None:
+        products = _of_whole_units(sandwich.transposed(), of_period)
+    else:
+        products = _of_any_cells(sandwich, cells, groups)
     design = sandwich.design.reshape(len(sandwich.design), sandwich.scores.size)
     information = design * sandwich.periods.weights.T.ravel() @ design.T
     root = inverse_roots(information[None])[0]

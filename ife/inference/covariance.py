@@ -1,7 +1,7 @@
 """Sandwich covariances."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -22,6 +22,7 @@ class Sandwich:
         scores: (N, T). Weighted residuals.
         classical: (M, M). The sum's covariance under the model's own variance assumption.
         periods: The periods' regressions on the loadings. Its weights are the cells' curvatures.
+        factors: (T, A). What each unit has its own coefficients on.
     """
 
     bread: Array
@@ -29,6 +30,17 @@ class Sandwich:
     scores: Array
     classical: Array
     periods: RowRegression
+    factors: Array
+
+    def transposed(self) -> "Sandwich":
+        """The same with units and periods swapped."""
+        return replace(
+            self,
+            design=self.design.transpose(0, 2, 1),
+            scores=self.scores.T,
+            periods=self.periods.other_side(self.factors),
+            factors=self.periods.basis,
+        )
 
     def around(self, meat: Array) -> Array:
         covariance = self.bread @ meat @ self.bread.T
@@ -91,6 +103,16 @@ def clustered(sandwich: Sandwich, cells: Array, groupings: Sequence[Array]) -> A
     if len(groupings) == 2:
         total += meat(groupings[1]) - meat(intersection(*groupings))
     return sandwich.around(total)
+
+
+def shortfall(covariance: Array, floor: Array, terms: Array) -> Array:
+    """What `covariance` lacks to be at least `floor`, for each combination of the flagged terms."""
+    block, lacking = np.ix_(terms, terms), np.zeros(covariance.shape)
+    scale = np.sqrt(np.maximum(np.diag(floor)[terms], 1e-300))
+    values, vectors = np.linalg.eigh((floor - covariance)[block] / np.outer(scale, scale))
+    root = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    lacking[block] = root @ root.T
+    return lacking
 
 
 def is_semidefinite(covariance: Array) -> bool:

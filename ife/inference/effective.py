@@ -15,6 +15,12 @@ def effective_count(shares: Array) -> Array:
     return np.sum(shares, axis=-1) ** 2 / np.where(squares > 0, squares, 1.0)
 
 
+def combined_degrees(matrix: Array, covariance: Array, degrees: Array) -> Array:
+    """For each row's combination of terms, the harmonic mean of theirs, weighted by variance."""
+    shares = np.square(matrix) * np.diag(covariance) + 1e-300
+    return shares.sum(axis=1) / (shares / degrees).sum(axis=1)
+
+
 def pooled_degrees(variances: Array, degrees: Array) -> Array:
     """Satterthwaite's degrees of freedom for a sum of independent variances, on the last axis."""
     spreads = np.square(variances) / np.maximum(degrees, 1e-12)

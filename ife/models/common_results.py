@@ -153,6 +153,11 @@ class Results(LikelihoodModelResults):
         """The reason for each regressor that was left out."""
         return pd.Series(dict(self._fit.spec.removed), dtype=object, name="reason")
 
+    @property
+    def pvalues(self) -> Array:
+        """The two-sided p-values of `tvalues`."""
+        return coefficient_frame(self._fit, 0.05)["p_value"].to_numpy(copy=True)
+
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Array:
         """Confidence intervals for the coefficients: normal or t ones, or inverted score tests."""
         ends = bounds(coefficient_frame(self._fit, alpha)).to_numpy()
@@ -198,7 +203,7 @@ class Results(LikelihoodModelResults):
         restrictions = hypotheses.restrictions(r_matrix, self._fit.spec.names)
         found = super().t_test(restrictions, cov_p, use_t)
         if self._fit.curve is None or cov_p is not None:
-            return found
+            return hypotheses.on_own_degrees(found, self._fit, restrictions[0])
         return InvertedContrasts(found, self._fit, *restrictions)
 
     def wald_test(
@@ -243,7 +248,7 @@ class Results(LikelihoodModelResults):
             df_constraint=counts
         )
         if self.use_t:
-            table["df_denom"] = self.df_resid_inference
+            table["df_denom"] = [test.df_denom for test in tests.values()]
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:

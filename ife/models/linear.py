@@ -73,11 +73,6 @@ class IFEResults(WithLikelihood, LeastSquaresResults):
         """Each test of zero: the estimate over its error, or the inverted test's signed root."""
         return coefficient_frame(self._fit, 0.05)["z"].to_numpy(copy=True)
 
-    @property
-    def pvalues(self) -> Array:
-        """The two-sided p-values of `tvalues`."""
-        return coefficient_frame(self._fit, 0.05)["p_value"].to_numpy(copy=True)
-
     def plot_score(self, ax: Axes | None = None, alpha: float = 0.05) -> Axes:
         """Plot z of `feedback="fixed-t"` against the persistence, with its interval marked."""
         return plots.score(*inverted.score_curve(self._fit, alpha), ax)

@@ -14,7 +14,12 @@ from ife.simulation import Persistent
 
 def draw(missing):
     data = Persistent(24, 10, 1, 0.5, missing, clusters=(9, 5, 3, 2, 2, 1, 1, 1)).draw()
-    return data.assign(z=data["x"] ** 2, w=1 + data["period"] % 3)
+    return data.assign(z=data["x"] ** 2, w=1 + data["period"] % 3, spell=data["period"] // 2)
+
+
+def two_way_slope(rows):
+    design = np.column_stack([rows["x"], dummies(rows["unit"]), dummies(rows["period"])])
+    return np.linalg.lstsq(design, rows["y"], rcond=1e-10)[0][0]
 
 
 DATA = draw(0.2)
@@ -24,7 +29,7 @@ FIXED = "y ~ x + z | unit + period"
 @pytest.mark.filterwarnings("ignore:With only")
 @pytest.mark.parametrize("missing", [0, 0.2])
 @pytest.mark.parametrize("weights", [None, "w"])
-@pytest.mark.parametrize("groups", ["unit", "cluster"])
+@pytest.mark.parametrize("groups", ["unit", "cluster", "period", "spell"])
 def test_adjusted_clusters_are_the_jackknife(groups, weights, missing):
     def slopes(rows):
         design = np.column_stack([rows[["x", "z"]], dummies(rows["unit"]), dummies(rows["period"])])
@@ -45,6 +50,15 @@ def test_adjusted_clusters_are_the_jackknife(groups, weights, missing):
     # The other units' effects are not fitted again, which matters only with missing cells.
     gaps = [np.abs(np.diag(ours(leverage) - jackknife)) for leverage in (True, False)]
     assert (gaps[0] < 0.1 * gaps[1]).all()
+
+
+@pytest.mark.parametrize("cell", ["unit // 6 * 100 + period", "unit * 100 + period // 4"])
+def test_clusters_that_cut_across_units_and_periods_are_near_the_jackknife(cell):
+    data = draw(0).eval(f"cell = {cell}")
+    slopes = [two_way_slope(data[data["cell"] != label]) for label in data["cell"].unique()]
+    jackknife = np.linalg.norm(slopes - two_way_slope(data)) * np.sqrt(1 - 1 / len(slopes))
+    found = fit("y ~ x | unit + period", data, procedure="robust", cov_kwds={"groups": "cell"})
+    assert found.bse["x"] == pytest.approx(jackknife, rel=0.02)
 
 
 def test_adjusted_clusters_take_the_t_law_everywhere():

@@ -192,12 +192,13 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
     def sandwich_of(self, fit: Linearised, bread: Array, residuals: Array) -> Sandwich:
         scores = self.problem.weigh(residuals)
         variance = np.einsum("nt,nt->", scores, residuals) / self.prepared.df_resid
-        periods = fit.periods
-        if self.spec.period_terms and not self.is_joint:  # small groups have much leverage
-            known = self.prepared.problem.known_loadings
-            periods = fit.units.other_side(np.hstack([fit.loadings, known]))
+        periods, factors, whole = fit.periods, fit.factors, self.prepared.problem
+        if not self.is_joint:
+            factors = np.hstack([factors, whole.known_factors])
+            if self.spec.period_terms:  # small groups have much leverage
+                periods = fit.units.other_side(np.hstack([fit.loadings, whole.known_loadings]))
         design, classical = fit.regressors, variance * fit.information
-        return Sandwich(bread, design, scores, classical, periods)
+        return Sandwich(bread, design, scores, classical, periods, factors)
 
     def structure(self, final: Solution) -> Structure:
         problem, params = self.problem, final.params

@@ -7,13 +7,15 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from ife.errors import DataError, OptionError, listing
+from ife.errors import DataError, OptionError
+from ife.estimators.shared import few_identify as few
 from ife.estimators.shared.note import Note, warning
 from ife.estimators.shared.options import Covariance, CovType
 from ife.inference import clusters
 from ife.inference import covariance as sandwiches
 from ife.inference.bias import default_bandwidth
 from ife.inference.covariance import Sandwich
+from ife.inference.effective import pooled_degrees
 from ife.inputs.arguments import flag, one_of, refuse_unknown, whole_number
 from ife.inputs.prepared import Prepared
 from ife.panel.calendar import factorize
@@ -38,8 +40,6 @@ CODES = ("few_clusters", "few_periods", "indefinite_covariance", "few_identify")
 FEW_CLUSTERS = 20
 # With the adjustment for leverage, tests held their size down to this many clusters.
 FEW_ADJUSTED_CLUSTERS = 6
-# A coefficient rests on few clusters if it has under this many in effect, and under this share.
-FEW_EFFECTIVE, SMALL_SHARE = 8, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,8 @@ class CovarianceEstimate:
         df: The degrees of freedom of t and F tests, where they are not the residuals'.
         allows_serial: Whether it allows for correlation within units.
         mended: Whether it was indefinite, and had to be repaired.
+        degrees: Each term's own degrees of freedom, where some have fewer than `df`.
+        raised: The notes on terms whose variance was raised, since few clusters identify them.
     """
 
     matrix: Array
@@ -57,6 +59,8 @@ class CovarianceEstimate:
     df: int | None = None
     allows_serial: bool = False
     mended: bool = False
+    degrees: Array | None = None
+    raised: tuple[Note, ...] = ()
 
 
 def _as_groupings(groups: Any) -> list[Any]:
@@ -166,8 +170,11 @@ def _clustered(
 ) -> Array:
     spec, sample = prepared.spec, prepared.sample
     if leverage:
+        sides = sample.units, sample.periods
         parts = [
-            clusters.leave_one_out(sandwich, sample.cells, groups, groups_of(sample.units, groups))
+            clusters.leave_one_out(
+                sandwich, sample.cells, groups, *(groups_of(side, groups) for side in sides)
+            )
             for groups in groupings
         ]
         if len(parts) == 1:
@@ -224,8 +231,49 @@ def _as_chosen(sandwich: Sandwich, choice: Covariance, prepared: Prepared) -> Co
     )
 
 
+def _with_counts(
+    found: CovarianceEstimate, sandwich: Sandwich, choice: Covariance, prepared: Prepared
+) -> CovarianceEstimate:
+    """Allow for the terms that few of the clusters or periods identify.
+
+    Their scores all but cancel within each. Where the clusters cut across units, clustering by
+    unit still sees the noise, and so gives a floor.
+    """
+    sample, matrix, raised = prepared.sample, found.matrix, []
+    groupings = groupings_in(sample, choice)
+    if choice.kind == "hac-groupsum":
+        groupings = {prepared.spec.time: sample.periods}
+    degrees = np.full(len(matrix), float(found.df or np.inf))
+    for name, groups in groupings.items():
+        cuts_units = groups_of(sample.units, groups) is None
+        if not (cuts_units or choice.leverage):
+            continue
+        counts = clusters.effective_clusters(sandwich, sample.cells, groups)
+        own, total = few.degrees(counts), int(groups.max()) + 1
+        is_time, thin = name == prepared.spec.time, few.is_thin(counts, total)
+        if is_time or total > few.UNSEEN:
+            thin |= counts < few.UNSEEN
+        if cuts_units and thin.any():
+            units = unit_clusters(sample, choice)[sample.units]
+            floor = _clustered(sandwich, [units], choice.leverage, prepared)
+            lacking = sandwiches.shortfall(matrix, floor, thin)
+            parts = np.column_stack([np.maximum(matrix.diagonal(), 0), lacking.diagonal()])
+            by_unit = few.degrees(clusters.effective_clusters(sandwich, sample.cells, units))
+            own[thin] = pooled_degrees(parts, np.column_stack([own, by_unit]))[thin]
+            what = "periods" if is_time else f"clusters of {name!r}"
+            raised.append(few.raised(prepared.spec.names, counts, thin, total, what))
+            matrix = matrix + lacking
+        if choice.leverage:
+            degrees = np.minimum(degrees, own)
+    is_uneven = found.df is not None and (degrees < found.df).any()
+    return replace(
+        found, matrix=matrix, degrees=degrees if is_uneven else None, raised=tuple(raised)
+    )
+
+
 def compute(sandwich: Sandwich, choice: Covariance, prepared: Prepared) -> CovarianceEstimate:
     found, sample = _as_chosen(sandwich, choice, prepared), prepared.sample
+    found = _with_counts(found, sandwich, choice, prepared)
     may_be_indefinite = len(choice.groups) == 2 or choice.kernel == "uniform"
     if not may_be_indefinite or sandwiches.is_semidefinite(found.matrix):
         return found
@@ -242,12 +290,12 @@ def notes_on(
     found: CovarianceEstimate, sandwich: Sandwich, choice: Covariance, prepared: Prepared
 ) -> Iterator[Note]:
     count = (found.df or 0) + 1
-    few = FEW_ADJUSTED_CLUSTERS if choice.leverage else FEW_CLUSTERS
-    if choice.kind == "cluster" and count < few:
+    least = FEW_ADJUSTED_CLUSTERS if choice.leverage else FEW_CLUSTERS
+    if choice.kind == "cluster" and count < least:
         remedy = "Cluster on something finer" if choice.leverage else 'Use procedure="robust"'
         text = f"With only {count} clusters, the standard errors are unreliable. {remedy}."
         yield warning("few_clusters", text)
-    if choice.kind == "hac-groupsum" and count < few:
+    if choice.kind == "hac-groupsum" and count < least:
         yield warning(
             "few_periods",
             f"With only {count} periods, Driscoll–Kraay standard errors are unreliable. Cluster "
@@ -260,13 +308,11 @@ def notes_on(
             "kept, others replaced by one-way ones, and impossible covariances shrunk. Prefer "
             "clustering by unit alone.",
         )
-    groups = unit_clusters(prepared.sample, choice)
-    counts, total = clusters.effective_clusters(sandwich, None, groups), groups.max() + 1
-    if (thin := counts < min(FEW_EFFECTIVE, SMALL_SHARE * total)).any():
-        what = "units" if total == len(groups) else "clusters"
-        yield Note(
-            "few_identify",
-            f"Few {what} identify {listing(np.compress(thin, prepared.spec.names))} (in effect "
-            f"{counts[thin].min():.1f} of {total:,}), so the standard error can be far too small. "
-            "Use placebo() for a p-value, or IFECT for a treatment.",
-        )
+    yield from found.raised
+    sample, groups = prepared.sample, unit_clusters(prepared.sample, choice)
+    # Weights seldom are inverse variances. Adjusted scores allow for a heavy unit themselves.
+    is_plain = choice.leverage or choice.kind == "nonrobust"
+    noise = 1.0 if is_plain or sample.weights is None else sample.grid(sample.weights)
+    counts, total = clusters.effective_clusters(sandwich, None, groups, noise), groups.max() + 1
+    what = "units" if total == len(groups) else "clusters"
+    yield from few.notes_on(prepared.spec.names, counts, total, what)

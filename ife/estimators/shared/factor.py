@@ -230,6 +230,8 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
                 chosen.append("leverage-adjusted scores")
             if fit.options.use_t:
                 chosen.append(f"t tests on {fit.df_inference:,} degrees of freedom")
+            if fit.options.use_t and (own := fit.covariance.degrees) is not None:
+                chosen[-1] += f" ({own.min():.1f} for {fit.spec.names[own.argmin()]!r})"
             words = ", ".join(chosen) or "the defaults"
             found.remarks.append(f"The robust procedure chose {words}.")
         return found

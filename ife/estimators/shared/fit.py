@@ -125,6 +125,12 @@ class Fit(Generic[EstimatorT, OptionsT, ExtrasT]):
         return self.df_inference if self.options.use_t else float("inf")
 
     @property
+    def df_terms(self) -> float | Array:
+        """The same for each term, where some rest on fewer clusters than others."""
+        own = self.covariance.degrees
+        return own if self.options.use_t and own is not None else self.df_tests
+
+    @property
     def description(self) -> "Description":
         return self.estimator.describe(self)
 
