@@ -124,6 +124,14 @@ def warn_if_entangled(spec: Specification, cause: Cause) -> None:
         )
 
 
+def _warn_if_projection(spec: Specification) -> None:
+    if spec.outcome_is_lead and spec.steps_ahead > 1:
+        warn(
+            "In a local projection each coefficient already is the response at that horizon, and "
+            "this takes it for a step of the process. Fit the one-step model for effects over time."
+        )
+
+
 def labelled(frame: pd.DataFrame, spec: Specification, name: str) -> pd.DataFrame:
     """The frame with a corner that says what moves what, such as `x on log(y)`."""
     return frame.rename_axis(columns=f"{find_cause(spec, name).name} on {spec.response}")
@@ -144,9 +152,15 @@ def long_run(spec: Specification, params: Array, name: str) -> tuple[Array, Arra
 
 
 def long_run_frame(
-    spec: Specification, params: Array, covariance: Array, name: str, alpha: float, df: Degrees
+    spec: Specification,
+    params: Array,
+    covariance: Array,
+    name: str,
+    alpha: float,
+    df: Degrees = np.inf,
 ) -> pd.DataFrame:
     warn_if_entangled(spec, find_cause(spec, name))
+    _warn_if_projection(spec)
     if is_explosive(spec, params):
         warn(NO_LONG_RUN)
     frame = delta_frame(*long_run(spec, params, name), covariance, ROWS, alpha, df)
@@ -169,6 +183,7 @@ def impulse_response(
     cause = find_cause(fit.spec, name)
     horizon = whole_number("horizon", horizon, most=LONGEST_HORIZON)
     warn_if_entangled(fit.spec, cause)
+    _warn_if_projection(fit.spec)
     start = min(0, *(lag.order for lag in cause.lags))
     own, outcome = _counted_from(cause.lags, start), fit.spec.outcome_lags
 

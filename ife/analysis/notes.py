@@ -57,7 +57,8 @@ def _serial(fit: AnyFit) -> str:
     if not (autocorrelation := fit.signs.autocorrelation):
         return ""
     found = f"The residuals are serially correlated ({autocorrelation:.2f} at one period)"
-    if any(column.feedback == "outcome" for column in fit.spec.regressors):
+    has_lags = any(column.feedback == "outcome" for column in fit.spec.regressors)
+    if has_lags and not fit.spec.is_projection:
         return f"{found}, which biases a model with lags of the outcome. Add further lags."
     if fit.covariance.allows_serial:
         return ""
@@ -97,7 +98,7 @@ def _largest_move(fit: AnyFit, other: np.ndarray) -> tuple[int, float]:
 
 
 def _too_short(fit: AnyFit) -> str:
-    if fit.curve is not None:
+    if fit.curve is not None or fit.spec.is_projection:
         return ""
     (n_units, n_periods), spec = fit.facts.shape, fit.spec
     # Effects by group bias a likelihood's estimate, but not that of least squares.

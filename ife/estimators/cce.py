@@ -16,7 +16,7 @@ from ife.estimators.shared.covariances import (
     refuse_long_bandwidth,
 )
 from ife.estimators.shared.fit import Description, Estimator, Fit, Tick, no_tick
-from ife.estimators.shared.note import Note, if_exact, warning
+from ife.estimators.shared.note import Note, if_exact, of_projection, warning
 from ife.estimators.shared.options import Covariance, Options, Procedure, is_auto, is_default
 from ife.estimators.shared.structure import Structure
 from ife.inference import cce, dynamics
@@ -418,7 +418,7 @@ class CCEEstimator(Estimator):
 
     @classmethod
     def doubts(cls, fit: CCEFit) -> list[Note]:
-        notes = []
+        notes = [of_projection(warns=False)] if fit.spec.is_projection else []
         if text := unstable_in_words(fit):
             notes.append(Note("unstable_units", text))
         if fit.spec.has_feedback and not fit.options.jackknife:

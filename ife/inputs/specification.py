@@ -108,6 +108,18 @@ class Specification:
     def outcome_is_lead(self) -> bool:
         return min(order for _, order in self._left) < 0
 
+    @property
+    def steps_ahead(self) -> int:
+        """How far the outcome is ahead of its nearest lag, or without one, of the present."""
+        now, held = min(order for _, order in self._left), self.holding([self.outcome_source])
+        orders = [order for mix in held.values() for _, order in mix]
+        return min(orders, default=0) - now
+
+    @property
+    def is_projection(self) -> bool:
+        """Whether the error holds later shocks, as in a local projection."""
+        return self.outcome_is_lead or self.steps_ahead > 1
+
     def holding(self, sources: Collection[str]) -> dict[int, Mix]:
         """What each regressor holds of these variables, by position, where it holds any."""
         shares = (lag_algebra.only(column.mix, sources) for column in self.regressors)

@@ -202,6 +202,7 @@ class IFE(FactorModel):
             feedback: "kernel" estimates b₁ from residuals; "implied" computes it from the lag
                 polynomial, which works better at high persistence. "fixed-t" solves equations that
                 are unbiased on short panels too, and inverts their score test for intervals.
+                "recursive" takes instruments from each unit's past, for local projections.
             serial: The form of the term "serial": "kernel" sums products of residuals up to the
                 bandwidth; "ar1" takes the errors as AR(1), and needs none.
             xi: The weights in b₂ and b₃: "published" (the default with projected effects) or

@@ -49,10 +49,10 @@ def test_each_term_has_its_own_count_and_degrees_of_freedom():
     listed = re.findall(r"'(\w+)' \(in effect ([\d.]+) of 40\)", found.notes[0])
     assert [name for name, _ in listed] == ["two", "five"]
     assert_allclose([float(count) for _, count in listed], counts, atol=0.06)
-    df = [39, *(2 * counts - 1)]
+    df = [39, 4, 12]
     for results in (found, pickle.loads(pickle.dumps(found))):
         p_values = 2 * stats.t.sf(np.abs(results.tvalues), df)
-        assert_allclose(results.pvalues, p_values, rtol=0.01)
+        assert_allclose(results.pvalues, p_values)
         together = results.t_test("x, two, five")
         assert_allclose(together.pvalue, results.pvalues)
         assert_allclose(together.conf_int(), results.conf_int())

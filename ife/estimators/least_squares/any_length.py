@@ -206,6 +206,5 @@ class AnyLengthEstimator(LinearEstimator):
     def describe(cls, fit: LinearFit) -> Description:
         found = super().describe(fit)
         if fit.curve is not None:
-            found.statistics["Bandwidth"], found.rows["bandwidth"] = "none", "fixed-t"
             found.remarks.extend(fixed_t.remarks(fit))
         return found

@@ -331,11 +331,11 @@ class LeastSquaresEstimator(FactorEstimator[OptionsT, ExtrasT]):
     @classmethod
     def doubts(cls, fit: Any) -> list[Note]:
         if not (risks := cls.risks(fit)):
-            return []
+            return super().doubts(fit)
         advice = (
             f"Estimates can be biased, and tests over-reject, with {' and '.join(risks)}: "
             f"compare fit({', '.join(risks.values())})."
         )
         if fit.options.procedure != "robust":
             advice += ' For new work use fit(procedure="robust").'
-        return [Note("paper_procedure", advice)]
+        return [Note("paper_procedure", advice), *super().doubts(fit)]

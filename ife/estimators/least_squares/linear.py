@@ -22,17 +22,18 @@ from ife.estimators.shared.options import (
 from ife.inference import implied
 from ife.inference.covariance import Sandwich, allowing_for_flatness
 from ife.inference.linearised import invert
+from ife.inference.recursive import Recursive
 from ife.inputs.arguments import one_of
 from ife.inputs.prepared import Prepared
 from ife.panel.table import Table
 from ife.solvers.least_squares import newton
 from ife.solvers.least_squares.starts import nuclear_start
 from ife.solvers.paper import alternating, nuclear, profile, threshold
-from ife.solvers.problem import Array, Solution
+from ife.solvers.problem import Array, Solution, inner
 
 Method = Literal["newton", "em", "soft-impute", "alternating", "nuclear"]
 Completion = Literal["em", "soft-impute"]
-Feedback = Literal["kernel", "implied", "fixed-t"]
+Feedback = Literal["kernel", "implied", "fixed-t", "recursive"]
 Curvature = Literal["expected", "observed"]
 
 COMPLETING_SOLVERS = {
@@ -49,6 +50,8 @@ STALLED = 1.0
 HIGH_PERSISTENCE = 0.8
 HIGH_BESIDE_UNIT_EFFECTS = 0.5
 FEW_PERIODS = 20
+# The level of the test for a projection's missing lags.
+TOO_FEW_LAGS = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,11 +110,14 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
         maxiter = options.maxiter or DEFAULT_MAXITER.get(options.method, self.default_maxiter)
         self.control = replace(self.control, maxiter=maxiter)
         self._implied: implied.ImpliedCorrection | None = None
+        self._recursive: tuple[Solution, Recursive] | None = None
         needs_unit_weights = options.method != "newton" or options.feedback == "implied"
         if needs_unit_weights and prepared.facts.weighted_by_cell:
             raise OptionError(base.CELL_WEIGHTS)
         if options.feedback == "implied":
             self._refuse_unless_autoregressive()
+        if options.feedback == "recursive":
+            prepared.sample.calendar.require('feedback="recursive"')
 
     @classmethod
     def read_options(cls, prepared: Prepared, table: Table, **given: Any) -> LinearOptions:
@@ -133,12 +139,12 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
             raise OptionError(base.JOINT_NEEDS)
         if options.curvature == "observed" and method != "newton":
             raise OptionError('curvature="observed" needs method="newton".')
-        if options.feedback == "implied" and (
+        if options.feedback in ("implied", "recursive") and (
             "b1" not in options.terms or options.bandwidth is not None
         ):
             raise OptionError(
-                'feedback="implied" is a form of the bias term b1, and has no bandwidth. Leave '
-                "`debias` and `bandwidth` at their defaults."
+                f'feedback="{options.feedback}" is a form of the bias term b1, and has no '
+                "bandwidth. Leave `debias` and `bandwidth` at their defaults."
             )
         return options
 
@@ -150,7 +156,12 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
         else:
             choices.pop("additive", None)
         wants_b1 = "b1" in read_terms(given["debias"]) and is_auto(given["bandwidth"])
-        if wants_b1 and can_imply(prepared):
+        if prepared.spec.is_projection:
+            has_lags = any(column.feedback == "outcome" for column in prepared.spec.columns)
+            if wants_b1 and has_lags and not prepared.sample.calendar.doubt:
+                choices["feedback"] = "recursive"
+                choices.pop("curvature", None)
+        elif wants_b1 and can_imply(prepared):
             choices["feedback"] = "implied"
         return choices
 
@@ -198,7 +209,13 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
 
     @classmethod
     def reads_copies(cls, options: LinearOptions) -> bool:
-        return options.method == "newton"
+        return options.method == "newton" and options.feedback != "recursive"
+
+    def recursive(self, solution: Solution) -> Recursive:
+        if self._recursive is None or self._recursive[0] is not solution:
+            found = Recursive.of(self.at(solution), self.prepared.problem, self.positions)
+            self._recursive = solution, found
+        return self._recursive[1]
 
     def bias_terms(self, solution: Solution) -> Array:
         fit = self.at(solution)
@@ -218,9 +235,18 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
             lags = self.spec.outcome_lags
             self._implied = implied.correct(start, fit.information, lags, weights)
             terms[:, 0] = self._implied.params - start
+        if self.options.feedback == "recursive":
+            terms[:, 0] = self.recursive(solution).shift
         return terms
 
     def extras(self, uncorrected: Solution, final: Solution) -> LinearExtras:
+        if self._recursive and (p_value := self._recursive[1].enough_lags) < TOO_FEW_LAGS:
+            self.warn_of(
+                "projection_lags",
+                f"The regressors of the period before predict the error (p = {p_value:.1g}), which "
+                "biases the recursive correction. Add further lags of the outcome and the "
+                "regressors.",
+            )
         if self._implied is None:
             return LinearExtras()
         if not self._implied.has_root:
@@ -238,6 +264,12 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
         return profile.factors_at(self.problem, params, self.n_factors, nu)
 
     def sandwich(self, uncorrected: Solution, final: Solution) -> Sandwich:
+        if self.options.feedback == "recursive":
+            found = self.recursive(uncorrected)
+            plain = self.sandwich_of(self.at(uncorrected), found.bread, found.residuals)
+            variance = np.vdot(plain.scores, found.residuals) / self.prepared.df_resid
+            gram = inner(self.problem.weigh(found.instruments), found.instruments)
+            return replace(plain, design=found.instruments, classical=variance * gram)
         # Only the paper's own procedure takes the covariance at the corrected estimate.
         is_implied = self.options.feedback == "implied"
         fit = self.at(uncorrected if is_implied or self.is_joint else final)
@@ -272,14 +304,18 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
     @classmethod
     def corrections(cls, fit: LinearFit) -> list[str]:
         has_own = fit.n_factors or fit.spec.unit_effects
-        if fit.options.feedback == "implied" and has_own:
-            return ["b1 (implied)", *super().corrections(fit)]
+        if fit.options.feedback in ("implied", "recursive") and has_own:
+            return [f"b1 ({fit.options.feedback})", *super().corrections(fit)]
         return super().corrections(fit)
+
+    @classmethod
+    def corrects_projection(cls, fit: LinearFit) -> bool:
+        return fit.options.feedback == "recursive"
 
     @classmethod
     def risks(cls, fit: LinearFit) -> dict[str, str]:
         spec, risks = fit.spec, super().risks(fit)
-        if "b1" in cls.corrections(fit) and spec.outcome_lags:
+        if "b1" in cls.corrections(fit) and spec.outcome_lags and not spec.is_projection:
             high = HIGH_BESIDE_UNIT_EFFECTS if spec.unit_effects else HIGH_PERSISTENCE
             remedy = 'feedback="implied"'
             if fit.facts.weighted_by_cell:  # which the implied correction cannot take
@@ -299,6 +335,6 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
         if options.curvature == "observed":
             weighted = ", weighted" if fit.facts.weighted else ""
             found.settings["Covariance"] = f"{fit.covariance.words}, observed curvature{weighted}"
-        if options.feedback == "implied":
-            found.statistics["Bandwidth"], found.rows["bandwidth"] = "none", "implied"
+        if options.feedback != "kernel":
+            found.statistics["Bandwidth"], found.rows["bandwidth"] = "none", options.feedback
         return found

@@ -250,7 +250,8 @@ def _with_counts(
             continue
         counts = clusters.effective_clusters(sandwich, sample.cells, groups)
         own, total = few.degrees(counts), int(groups.max()) + 1
-        is_time, thin = name == prepared.spec.time, few.is_thin(counts, total)
+        is_time = name == prepared.spec.time and total == sample.shape[1]
+        thin = few.is_thin(counts, total)
         if is_time or total > few.UNSEEN:
             thin |= counts < few.UNSEEN
         if cuts_units and thin.any():

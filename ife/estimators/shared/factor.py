@@ -13,7 +13,7 @@ from ife.estimators.counting.search import Count, Gain, Search, choose
 from ife.estimators.shared import covariances, unidentified
 from ife.estimators.shared.covariances import CovarianceEstimate
 from ife.estimators.shared.fit import Description, Estimator, Fit, Signs, Tick, no_tick
-from ife.estimators.shared.note import Note, if_exact, limit, warning
+from ife.estimators.shared.note import Note, if_exact, limit, of_projection, warning
 from ife.estimators.shared.options import (
     FactorOptions,
     Procedure,
@@ -82,8 +82,9 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         """The arguments that suit this model and go with those that the user gave."""
         keywords = given["cov_kwds"]
         has_groups = isinstance(keywords, Mapping) and "groups" in keywords
-        # Feedback is consistent only with uncorrelated errors, which need no clusters.
-        return {"cov_type": "cluster"} if has_groups or not prepared.spec.has_feedback else {}
+        # One-step feedback is consistent only with uncorrelated errors, which need no clusters.
+        is_one_step = prepared.spec.has_feedback and not prepared.spec.is_projection
+        return {"cov_type": "cluster"} if has_groups or not is_one_step else {}
 
     @classmethod
     def with_procedure(cls, prepared: Prepared, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -231,10 +232,23 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
             if fit.options.use_t:
                 chosen.append(f"t tests on {fit.df_inference:,} degrees of freedom")
             if fit.options.use_t and (own := fit.covariance.degrees) is not None:
-                chosen[-1] += f" ({own.min():.1f} for {fit.spec.names[own.argmin()]!r})"
+                chosen[-1] += f" ({own.min():.0f} for {fit.spec.names[own.argmin()]!r})"
             words = ", ".join(chosen) or "the defaults"
             found.remarks.append(f"The robust procedure chose {words}.")
         return found
+
+    @classmethod
+    def corrects_projection(cls, fit: Any) -> bool:
+        return False
+
+    @classmethod
+    def doubts(cls, fit: Any) -> list[Note]:
+        has_own = fit.n_factors or fit.spec.unit_effects
+        if not (fit.spec.is_projection and has_own) or cls.corrects_projection(fit):
+            return []
+        # One step ahead and without feedback, it is as sound as the same model in lags.
+        is_grave = fit.spec.steps_ahead > 1 or fit.spec.has_feedback
+        return [of_projection(warns=is_grave and fit.options.procedure == "robust")]
 
     @classmethod
     def reads_copies(cls, options: OptionsT) -> bool:

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ife.estimators.shared.note import Note, warning
 from ife.solvers.problem import Array
 
@@ -21,7 +19,7 @@ def is_thin(counts: Array, total: int) -> Array:
 
 def degrees(counts: Array) -> Array:
     """For the cluster jackknife. It overstates such variances, so the count less one is too few."""
-    return 2 * counts - 1
+    return (2 * counts - 1).round()
 
 
 def _listed(names: Sequence[str], counts: Array, thin: Array, total: int) -> str:

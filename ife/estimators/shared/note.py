@@ -51,6 +51,16 @@ def count_at_bound(rule: str, count: int, bound: int, see: str) -> Note:
     return warning("count_at_bound", text)
 
 
+def of_projection(warns: bool) -> Note:
+    text = (
+        "The outcome is ahead of the regressors, as in a local projection. Its error then holds "
+        "later shocks, and beside unit effects that causes a bias which this fit does not remove. "
+        'IFE does, with a lag of the outcome among the regressors and procedure="robust". Or fit '
+        "the one-step model, and take its impulse_response()."
+    )
+    return Note("local_projection", text, warns)
+
+
 def if_exact(ssr: float, within_ss: float) -> list[Note]:
     if ssr <= 1e-14 * within_ss:
         return [
