@@ -167,13 +167,12 @@ class IFECT(PanelModel):
             procedure: "robust" takes the likelihood, unless `method` is given. Where that cannot
                 take the model, it takes "ife" and says why.
             cov_type: "bootstrap", "jackknife", "parametric", "placebo" or "none". "auto" is the
-                bootstrap from ten treated units on. With fewer it is "parametric", or for matrix
-                completion "placebo". The likelihood takes "sandwich" and "pooled" in their place,
-                which need no draws.
+                bootstrap from ten treated units on. With fewer, or where a few units carry most of
+                the estimate, it is "parametric", or for matrix completion "placebo". The likelihood
+                takes "sandwich" and "pooled" in their place, which need no draws.
             cov_kwds: `groups`, a column of clusters that are resampled in place of units.
-            use_t: Whether tests and intervals take the t law, with one degree of freedom fewer than
-                the units from which the variance is learnt: in resampling, the treated ones or
-                their controls, whichever are fewer. False takes the normal law.
+            use_t: Whether tests and intervals take the t law. Its degrees of freedom follow from
+                the units' shares in each estimate. False takes the normal law.
             reps: The number of draws.
             seed: For the draws.
             n_jobs: How many processes share the draws. The results do not depend on it.

@@ -6,6 +6,7 @@ A time is that of the whole call. The comparisons need pyfector and diff-diff fr
 import argparse
 import os
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,8 +21,8 @@ REPS = 200
 LARGE_SECONDS = 30
 
 
-def ours(data):
-    model = ife.IFECT.from_formula(FORMULA, data, treatment="D")
+def ours(data, formula=FORMULA):
+    model = ife.IFECT.from_formula(formula, data, treatment="D")
     results = model.fit(cov_type="bootstrap", reps=REPS, progress=False)
     assert results.converged
     return results.bse["D"]
@@ -64,6 +65,28 @@ def large():
     return seconds < LARGE_SECONDS
 
 
+def groups():
+    """A county panel of 3,000 × 10, with period effects for each of 500 groups."""
+    data = simulate_treatment(3000, 10, n_treated=1000).eval("group = unit % 500")
+    times = []
+    for rank in (0, 2):
+        formula = f"y ~ x1 | unit + group^period | factors({rank})"
+        times.append(timed(partial(ours, data, formula))[0])
+        print(f"3,000 × 10, 500 groups, R = {rank}, {REPS} draws: {times[-1]:.1f} CPU seconds")
+    return max(times) < LARGE_SECONDS
+
+
+def kansas(**options):
+    """The default event study, which leaves out each of 89 periods in turn."""
+    data = pd.read_csv(Path(os.environ.get("IFE_DATA", ".")) / "kansas.csv")
+    formula = "lngdpcapita ~ 1 | state + t | factors(auto)"
+    model = ife.IFECT.from_formula(formula, data, treatment="treated")
+    fitting, results = timed(lambda: model.fit(progress=False, **options))
+    seconds = timed(results.event_study)[0]
+    print(f"kansas.csv, {results.method}: fit {fitting:.2f}, event study {seconds:.2f} CPU seconds")
+    return seconds < 2
+
+
 def _robust(data, formula="y ~ 1 | unit + period | factors(auto)"):
     model = ife.IFECT.from_formula(formula, data, treatment="D")
     results = model.fit(procedure="robust", progress=False)
@@ -95,18 +118,11 @@ def likelihood_large():
 
 
 def likelihood_kansas():
-    """The default event study, which leaves out each of 89 periods in turn."""
-    data = pd.read_csv(Path(os.environ.get("IFE_DATA", ".")) / "kansas.csv")
-    formula = "lngdpcapita ~ 1 | state + t | factors(auto)"
-    model = ife.IFECT.from_formula(formula, data, treatment="treated")
-    fitting, results = timed(lambda: model.fit(procedure="robust", progress=False))
-    seconds = timed(results.event_study)[0]
-    print(f"kansas.csv, the likelihood: fit {fitting:.2f}, event study {seconds:.2f} CPU seconds")
-    return seconds < 2
+    return kansas(procedure="robust")
 
 
 if __name__ == "__main__":
-    parts = small, large, likelihood_small, likelihood_large, likelihood_kansas
+    parts = small, large, groups, kansas, likelihood_small, likelihood_large, likelihood_kansas
     parts = {part.__name__.replace("_", "-"): part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
