@@ -104,8 +104,13 @@ def _unit_terms(
     return np.column_stack(columns)
 
 
-def _net_means(values: Array, units: Array, periods: Array, terms: Array) -> Array | None:
-    """The period effects beside each unit's own terms. None where plain means are the same."""
+def _net_means(
+    values: Array, units: Array, periods: Array, terms: Array, inside: Array
+) -> Array | None:
+    """The period effects beside each unit's own terms. None where plain means are the same.
+
+    Only the periods flagged in `inside` have a say in the units' terms.
+    """
     is_known = np.isfinite(terms.sum(axis=1))[periods]
     seen, periods = np.unique(periods[is_known], return_inverse=True)
     units, values = pd.factorize(units[is_known])[0], values[is_known]
@@ -115,7 +120,9 @@ def _net_means(values: Array, units: Array, periods: Array, terms: Array) -> Arr
     grid[units, periods], mask[units, periods] = values - values.mean(), 1
     basis = SlopeBasis.of(terms[seen, 1:]).columns
     basis = basis[:, basis.any(axis=0)]
-    found = project(grid[None], mask, basis, np.ones((len(mask), 1)))
+    found = project(
+        grid[None], mask * np.where(inside[seen], 1.0, 1e-9), basis, np.ones((len(mask), 1))
+    )
     effects = orthogonal_to(found.period_coefficients[0], basis)[:, 0]
     spread = np.sqrt(effects.var() + np.sum(found.residuals**2) / len(values))
     means = np.full(len(terms), np.nan)
@@ -138,7 +145,8 @@ def with_averages(
     chosen = index.placed.copy()
     if request.subset is not None:
         chosen &= table.chosen_rows(request.subset, context)
-    beyond = ~np.isin(index.periods, index.periods[chosen])
+    inside = np.isin(np.arange(len(index.calendar.labels)), index.periods[chosen])
+    beyond = ~inside[index.periods]
     counted = chosen | (index.placed & beyond & np.isin(index.units, index.units[chosen]))
 
     # A row without the outcome is left out as if by `subset`.
@@ -154,7 +162,7 @@ def with_averages(
             units, periods = index.units[rows], index.periods[rows]
             counts[name] = np.bincount(periods, minlength=size)
             means[name] = np.bincount(periods, _standardised(values[rows]), size) / counts[name]
-            if (net := _net_means(values[rows], units, periods, terms)) is not None:
+            if (net := _net_means(values[rows], units, periods, terms, inside)) is not None:
                 net_means[name] = net
     n_periods = np.count_nonzero(counts[spec.outcome][np.unique(index.periods[chosen])])
 

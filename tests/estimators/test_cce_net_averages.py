@@ -73,7 +73,7 @@ def test_a_currency_changes_no_slope(third_party):
 
 @pytest.mark.parametrize("averages", ["raw", "net"])
 def test_a_missing_outcome_leaves_a_row_out_as_a_subset_does(panel, averages):
-    kept = np.arange(len(panel)) % 7 > 0
+    kept = (np.arange(len(panel)) % 7 > 0) & (panel["period"] != 9)
     by_subset = cce("y ~ x | unit", panel, subset=kept)
     by_outcome = cce("y ~ x | unit", panel.assign(y=panel["y"].where(kept)))
     assert_same_fit(by_subset.fit(averages=averages), by_outcome.fit(averages=averages))
