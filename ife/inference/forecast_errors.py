@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ife.inference.replicates import Means
-from ife.solvers.counterfactual.donors import Cohort
+from ife.solvers.counterfactual.donors import ALONE, Cohort, unfitted_share
 from ife.solvers.counterfactual.forecasts import Forecast, ForecastImputation
 from ife.solvers.grids.grams import RowRegression
 from ife.solvers.problem import Array
@@ -110,9 +110,7 @@ class ForecastErrors:
                 # The period effects bring in the donors' whole errors. Of those there remain the
                 # errors of a regression that leaves the donor out.
                 rest = (correction.left_out - correction.shifts).T[periods]
-                whole = correction.errors.T[periods] / np.sqrt(
-                    np.maximum(1 - cohort.leverages, 1e-3)
-                )
+                whole = correction.errors.T[periods] / np.sqrt(unfitted_share(cohort.leverages))
                 parts = common @ cohort.onto_common * (whole - rest) * is_hidden
                 parts -= shares @ correction.left @ correction.right.T * rest * is_hidden
                 found += (into @ parts).T
@@ -123,7 +121,7 @@ class ForecastErrors:
         """(N, G). What each unit's fitted cells add, with residuals enlarged for their leverage."""
         own, shape = self.entries, (self.size, len(self.paths.own))
         leverages = (_summed(own.weights, own.means, own.periods, shape) @ self._leverages.T).T
-        inflation = 1 / np.sqrt(np.maximum(1 - leverages, 1e-3))
+        inflation = 1 / np.sqrt(unfitted_share(leverages))
         members = self.imputation.weighted_members if self.size else []
         found = np.zeros((len(self.units), self.size))
         for weight, member in members:
@@ -135,8 +133,11 @@ class ForecastErrors:
         member = self.imputation.reported
         chosen = np.eye(len(self.imputation.params), len(member.mean_fit.root))
         leverages = self._leverages.sum(axis=1) / self.paths.seen.sum(axis=1)
-        left = 1 - leverages - member.model.n_factors / len(self.units)
-        rows = self._through_mean(member, chosen) / np.sqrt(np.maximum(left, 0.05))[:, None]
+        # The factors are fitted to the units too, and most closely to the heavy ones.
+        left = (1 - leverages) * (
+            1 - self.paths.weights / len(self.units)
+        ) ** member.model.n_factors
+        rows = self._through_mean(member, chosen) / np.sqrt(unfitted_share(1 - left))[:, None]
         return self._on_all_units(rows)
 
     def of_own_gaps(self, clusters: Array) -> Array:
@@ -158,9 +159,9 @@ class ForecastErrors:
         ]
         scales = np.sqrt(np.sum([weight / each.quietness for weight, each in found], axis=0))
         errors = np.sum([weight * (each.left_out - each.shifts) for weight, each in found], axis=0)
-        if cohort.spare < 0.5:
+        if np.count_nonzero((cohort.shares > 0) & (cohort.leverages < ALONE)) < 2:
             return np.full_like(errors, np.nan), scales
-        shares = cohort.shares / self.paths.weights
+        shares = cohort.shares / self.paths.weights * (cohort.leverages < ALONE)
         errors *= (np.sqrt(shares / shares.sum()) / scales)[:, None]
         # Errors that were filled in are too small, so each period takes the size of those seen.
         seen, squares = self.paths.seen, errors**2

@@ -108,6 +108,43 @@ def simulations(draws):
     return table["error"].max() <= 1.25
 
 
+def _mixed(name, number):
+    """`simulate_treatment` with a covariate, four dates, AR(0.6) errors, and one more feature."""
+    changes = {
+        "10% missing, reversals": {"missing": 0.1, "duration": 2},
+        "five treated, 10% missing": {"n_treated": 5, "missing": 0.1},
+        "40 treated": {"n_treated": 40},
+    }
+    frame = ife.datasets.simulate_treatment(rho=0.6, seed=number, **changes.get(name, {}))
+    rng, effects, weights, options = np.random.default_rng([1, number]), "period", None, {}
+    units, periods = frame["unit"] - 1, frame["period"] - 1
+    if name == "lognormal weights":
+        weights = rng.lognormal(size=50)[units]
+    if name in ("effects by five groups", "effects by pairs"):
+        frame["group"] = units % (5 if "five" in name else 25)
+        effects = "group^period"
+    if name == "25 clusters":
+        frame["y"] += 0.5 * rng.standard_normal((25, 25)).cumsum(axis=1)[units // 2, periods]
+        options = {"cov_kwds": {"groups": units // 2}}
+    formula = f"y ~ x1 | unit + {effects} | factors(auto)"
+    model = ife.IFECT.from_formula(
+        formula, frame, treatment="D", unit="unit", time="period", weights=weights
+    )
+    res = model.fit(procedure="robust", progress=False, **options)
+    events = res.event_study((0, 3))
+    return dict(
+        res.t_test("D = 2, x1 = 1").summary_frame()["P>|t|"].set_axis(["effect", "slope"]) >= 0.05
+    ) | {"event times": ((events["ci_lower"] <= 2) & (events["ci_upper"] >= 2)).mean()}
+
+
+def features(draws):
+    names = ("nothing more", "10% missing, reversals", "five treated, 10% missing", "40 treated")
+    names += ("lognormal weights", "effects by five groups", "effects by pairs", "25 clusters")
+    rows = {name: pd.DataFrame(_mixed(name, at) for at in range(draws)).mean() for name in names}
+    show(f"Coverage; {draws} draws", pd.DataFrame(rows).T)
+    return True
+
+
 def _lengths(frames, ours, design):
     """Our mean length over each peer's, on the draws for which that gives one."""
     peers = pd.DataFrame(np.nan, range(len(frames)), ["over least squares", "over SDID"])
@@ -179,7 +216,7 @@ def dips(draws):
 
 
 if __name__ == "__main__":
-    parts = accuracy, held_out, simulations, coverage, held_out_coverage, dips
+    parts = accuracy, held_out, simulations, features, coverage, held_out_coverage, dips
     parts = {part.__name__.replace("_", "-"): part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts), default=["accuracy"])

@@ -74,7 +74,7 @@ class Pooled(Inference):
 
     def sizes(self, imputation: Imputation, means: Means, clusters: Array) -> tuple[Array, Array]:
         sizes = np.full(len(means), self.panel.n_controls)
-        degrees = sizes - self.panel.problem.known_loadings.shape[1]
+        degrees = np.maximum(sizes - self.panel.problem.known_loadings.shape[1], 1)
         if self.panel.sample.weights is None:
             return sizes, degrees
         # A few heavy controls may decide the part that comes through the fit.

@@ -20,6 +20,8 @@ LOADING_PENALTIES = np.array([0.25])
 INNOVATIONS, SHAPE, ROUGHNESS = 0.64, 0.36, 0.12
 # Nothing is learnt from fewer donors than this, beyond each period's coefficients.
 LEAST_DONORS = 3
+# A donor with this leverage is alone in its group.
+ALONE = 0.995
 
 
 class Cohort:
@@ -79,6 +81,11 @@ def cohorts(paths: Paths, wanted: Array) -> list[Cohort]:
         Cohort(paths, units, hidden, wanted[units].sum(axis=0) > 0)
         for units, hidden in zip(members, rows, strict=True)
     ]
+
+
+def unfitted_share(leverages: Array) -> Array:
+    """What a fit leaves of each error. One that it takes whole cannot be restored by dividing."""
+    return np.where(leverages < ALONE, 1 - leverages, 1.0)
 
 
 def _regression(columns: Array, weights: Array) -> Array:
@@ -207,4 +214,4 @@ class Correction:
         """(N, T). About each donor's errors after a correction that was fitted without it."""
         rest, common = self.errors - self.explained, self.cohort.paths.common
         rest -= common @ (self.cohort.onto_common @ rest)
-        return rest / np.maximum(1 - self.leverages, 1e-3)[:, None]
+        return rest / unfitted_share(self.leverages)[:, None]

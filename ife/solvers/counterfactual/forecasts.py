@@ -101,7 +101,7 @@ def _log_odds(paths: Paths, models: Sequence[PathModel]) -> Array:
     """Those of models with R = 0, 1, …, before their errors for the donors are known."""
     odds = np.array([0.0] + [-FLATTERY * _description(paths, model)[1] for model in models[1:]])
     gains = -np.diff([model.loss for model in models]) / paths.contrasts.shape[1]
-    gains = np.maximum(gains, NOISE_GAIN)
+    gains = np.maximum(gains, NOISE_GAIN * paths.design_effect)
     for count, gap in enumerate(gains[:-1] / gains[1:], start=1):
         odds[:count] -= GAP_POWER * np.log(max(gap / CLEAR_GAP, 1))
     return odds
@@ -110,11 +110,11 @@ def _log_odds(paths: Paths, models: Sequence[PathModel]) -> Array:
 def _candidates(paths: Paths, most: int, maxiter: int) -> Iterator[PathModel]:
     """R = 0, 1, …, as far as the units and periods can carry."""
     size = paths.contrasts.shape[1]
-    count = paths.weights.sum() ** 2 / (paths.weights @ paths.weights) - paths.common.shape[1]
+    count = len(paths.weights) / paths.design_effect - paths.common.shape[1]
     most, last = min(most, (size - 1) // 2, int(count / 3)), np.inf
     for model in path_likelihood.models(paths, maxiter):
         yield model
-        is_strong = last - model.loss > STRONG * size * max(1, count / 50)
+        is_strong = (last - model.loss) / paths.design_effect > STRONG * size * max(1, count / 50)
         if model.n_factors >= most or (model.n_factors >= USUAL_FACTORS and not is_strong):
             return
         last = model.loss
@@ -204,7 +204,8 @@ class ForecastImputation(Imputation):
         weights, errors = forecasts.scores(members)
         counts = np.array([model.n_factors for model in models])
         entries = counts * paths.contrasts.shape[1] - counts * (counts - 1) / 2
-        described = int(np.argmin([2 * model.loss for model in models] + PRICE * entries))
+        losses = np.array([model.loss for model in models]) / paths.design_effect
+        described = int(np.argmin(2 * losses + PRICE * entries))
         shares, persistence = _description(paths, models[described])
         blend = Blend(
             models=models,

@@ -65,6 +65,11 @@ class Paths:
         """(N,). How many contrasts each unit has."""
         return self.seen.sum(axis=1) - self.own.shape[1]
 
+    @cached_property
+    def design_effect(self) -> float:
+        """The units over their effective number. Unequal weights overstate gains by as much."""
+        return float(np.mean(self.weights**2))
+
     def conditioning(self, precision: Array) -> Conditioning:
         return Conditioning(precision, self.batches, len(self.seen))
 
