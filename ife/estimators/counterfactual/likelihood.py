@@ -207,6 +207,8 @@ class Likelihood(Method):
                 f"{weights} by how well each predicts the controls. Coefficients, factors and "
                 f"variance shares are those of R = {fit.n_factors}, which the likelihood prefers."
             )
+        if blend.weights[0] and not blend.models[0].n_factors:
+            lines.append("With R = 0, controls with a like past correct each unit's forecast.")
         factors, noise, passing, lasting = blend.shares
         return [
             *lines,
