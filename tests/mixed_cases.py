@@ -167,6 +167,9 @@ def figures(results, case):
     if case.kind == "IFECT":
         found["by cohort"] = results.att_by("cohort")
         found["event study"] = results.event_study((-2, 2))
+        found["balanced sums"] = _unless_refused(
+            lambda: results.event_study((0, 2), balanced=True, cumulative=True)
+        )
         found["pre-trend"] = _unless_refused(lambda: results.pretrend_test(2).frame)
     rows = {"resid": results.resid}
     if case.kind != "CCE":

@@ -122,6 +122,27 @@ def test_whole_clusters_stand_in():
     assert_allclose(found.gaps, expected.placebo().gaps, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::ife.IFEWarning")
+@pytest.mark.parametrize("method", ["ife", "likelihood"])
+def test_order_labels_scale_and_saving_change_no_path_and_no_placebo(method):
+    data = simulate_treatment(14, 14, n_treated=2, duration=2, missing=0.04).query("period != 3")
+    data = data.eval("group = unit % 2").eval("w = 1.0 + unit % 3")
+    other = data.sample(frac=1, random_state=0).eval("y = 100 * y + 7").eval("w = w / 50")
+    other["unit"] = other["unit"].map("u{:02}".format)
+    other["period"] = pd.to_datetime((2000 + other["period"]).astype(str))
+    plain, changed = (
+        treated_model("y ~ x1 | unit + group^period", frame, weights="w").fit(
+            method, anticipation=1, carryover=1, reps=10
+        )
+        for frame in (data, other)
+    )
+    changed = pickle.loads(pickle.dumps(changed))
+    columns = ["observed", "counterfactual", "ci_lower", "ci_upper"]
+    paths = [results.counterfactual_path()[columns] for results in (plain, changed)]
+    assert_allclose((paths[1] - 7) / 100, paths[0], atol=1e-3)
+    assert_allclose(changed.placebo(3).gaps / 100, plain.placebo(3).gaps, atol=1e-3)
+
+
 def test_placebos_that_cannot_be_imputed_are_counted():
     results = treated_model(PLAIN, LONE.query("unit != 5 or period < 8")).fit(cov_type="none")
     with pytest.warns(ife.IFEWarning, match="1 of 8 placebos failed"):
