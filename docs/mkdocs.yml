@@ -27,6 +27,7 @@ nav:
   - results.md
   - tables.md
   - factors.md
+  - short-panels.md
   - iv.md
   - glm.md
   - treatment.md

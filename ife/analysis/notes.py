@@ -112,12 +112,12 @@ def _too_short(fit: AnyFit) -> str:
         if (move > SEVERAL and share >= CROWDED) or (
             move and spec.has_feedback and share >= OVERCROWDED
         ):
-            remedy = 'feedback="fixed-t" or ' if spec.outcome_lags else ""
+            remedy = 'feedback="fixed-t", ' if spec.outcome_lags else ""
             return (
                 f"The panel is too short for its bias correction, with {fit.facts.nobs / size:.1f} "
                 f"{what} and {own} parameters. It moves {spec.names[at]!r} from "
                 f"{fit.params_uncorrected[at]:.3g} to {fit.params[at]:.3g}, by {move:.1f} standard "
-                f"errors, and much bias may remain. Use fewer factors, or {remedy}an estimator for "
+                f"errors, and much bias may remain. Use fewer factors, {remedy}or an estimator for "
                 "short panels such as Arellano and Bond's."
             )
     return ""

@@ -206,6 +206,8 @@ def with_effect_of_factors(fit: FitT, tick: Tick) -> FitT:
         return fit
     if not any(note.code == "separation" for note in fit.notes):  # there a loading is infinite
         fit = replace(fit, notes=(*fit.notes, *_lone_factors(fit)))
+    if fit.curve is not None:  # its count has rejected the model without factors
+        return fit
     try:
         plain = fit.estimator.fit(fit.prepared.with_factors(0), fit.options, tick)
     except (IFEError, np.linalg.LinAlgError):

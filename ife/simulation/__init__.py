@@ -10,6 +10,7 @@ from ife.simulation.designs import (
     Static,
 )
 from ife.simulation.runner import run
+from ife.simulation.short import ShortDynamic
 from ife.simulation.strained import Persistent, PlaceboLaws
 from ife.simulation.studies import run_cells, study
 
@@ -22,6 +23,7 @@ __all__ = [
     "PlaceboLaws",
     "PureFactors",
     "SelectedStatic",
+    "ShortDynamic",
     "Static",
     "run",
     "run_cells",

@@ -108,7 +108,9 @@ def test_estimate_and_interval_are_where_a_brute_force_z_is_zero_and_critical():
 
 
 def test_a_run_that_is_entered_from_below_counts_only_once_it_joins_the_true_one():
-    levels = least_levels(np.array([5.0, 1.0, -1.0, -3.0, -1.0, 0.0, 2.0, 6.0, 0.5]))
+    z = np.array([5.0, 1.0, -1.0, -3.0, -1.0, 0.0, 2.0, 6.0, 0.5])
+    np.testing.assert_array_equal(least_levels(z, np.linspace(0, 0.8, 9)), np.abs(z))
+    levels = least_levels(z, np.linspace(0.6, 1.4, 9))
     np.testing.assert_array_equal(levels, [5, 1, 1, 3, 3, 3, 3, 6, 0.5])
 
 

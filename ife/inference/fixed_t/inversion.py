@@ -18,6 +18,9 @@ from ife.solvers.problem import Array
 BEYOND = 1e3
 # The usual critical value. Only from above this does z come in afresh.
 ACCEPTED = 1.96
+# Where z comes up from below under this persistence, a factor has changed its role. The true
+# persistence often lies in such a run, and the false root's own begins higher.
+FALSE_FROM = 0.75
 ALONG = (1 - np.cos(np.linspace(0, np.pi, 13))) / 2
 
 
@@ -27,18 +30,18 @@ def critical_value(alpha: float, df: float) -> float:
     return -float(special.ndtri(alpha / 2) if np.isinf(df) else special.stdtrit(df, alpha / 2))
 
 
-def least_levels(z: Array) -> Array:
+def least_levels(z: Array, persistence: Array) -> Array:
     """The least critical value at which each point is accepted.
 
     z rises through a false root near one. So a point counts only once its run reaches back to the
-    start, or to where z came in from above.
+    start, to where z came in from above, or to a persistence too low for that root.
     """
     size = len(z)
     earlier = np.tri(size, dtype=bool)
     # needed[i, j] is what a run from j to i must allow on the negative side.
     depths = np.maximum.accumulate(np.where(earlier, -z, 0.0)[:, ::-1], axis=1)[:, ::-1]
     needed = np.maximum(depths, np.abs(z)[:, None])
-    is_entry = earlier & (z > np.maximum(needed, ACCEPTED))
+    is_entry = earlier & ((z > np.maximum(needed, ACCEPTED)) | (persistence < FALSE_FROM))
     is_entry[:, 0] = True
     return np.where(is_entry, needed, np.inf).min(axis=1)
 
@@ -90,7 +93,7 @@ class Inversion:
             _crossing(values, at, shares)
             for values in (z, curve.persistence, curve.params, curve.covariances, curve.serial)
         )
-        levels = least_levels(z)
+        levels = least_levels(z, self._grid)
         self.least, self._centre = float(levels.min()), int(levels.argmin())
         spans = np.maximum(np.abs(self._grid[[0, -1]] - self._grid[self._centre]), 1e-3)
         growth = np.where(curve.is_open, 1.0, 1 + BEYOND / spans)

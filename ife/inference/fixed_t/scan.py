@@ -134,7 +134,8 @@ class Scan:
     def _pin_ends(self) -> None:
         """Solve where the usual interval ends, so that its ends need next to no interpolation."""
         places, z = self._filled_in()
-        grid, gaps = self._at(places, "persistence"), least_levels(z) - ACCEPTED
+        grid = self._at(places, "persistence")
+        gaps = least_levels(z, grid) - ACCEPTED
         crossings = np.flatnonzero(gaps[:-1] * gaps[1:] < 0)
         for at in {*crossings[:1], *crossings[-1:]}:
             end = grid[at] + (grid[at + 1] - grid[at]) * gaps[at] / (gaps[at] - gaps[at + 1])
@@ -183,9 +184,12 @@ class Scan:
     def candidates(self) -> list[tuple[Held, bool]]:
         """In each accepted run, the last falling root or else the least |z|; and which it is."""
         places, z = self._filled_in()
-        grid, levels = self._at(places, "persistence"), least_levels(z)
+        grid = self._at(places, "persistence")
+        levels = least_levels(z, grid)
         is_falling = np.append((z[:-1] > 0) & (z[1:] <= 0), False) & (levels <= z)
         accepted = np.flatnonzero((levels <= max(ACCEPTED, levels.min())) | is_falling)
+        if grid[accepted[-1]] > self._likely[0]:  # least squares understates the persistence
+            accepted = accepted[grid[accepted] > self._likely[0]]
         targets = []
         for run in np.split(accepted, np.flatnonzero(np.diff(accepted) > 1) + 1):
             if is_root := bool(is_falling[run].any()):
@@ -194,7 +198,7 @@ class Scan:
             else:
                 target = grid[run[np.lexsort((np.abs(z[run]), levels[run]))[0]]]
             targets.append((float(target), is_root))
-        likely = [own for own in targets if self._likely[0] <= own[0] <= self._likely[1]]
+        likely = [own for own in targets if own[0] <= self._likely[1]]
         return [(self._settled(*own), own[1]) for own in likely or targets]
 
     def curve(self) -> ScoreCurve:
@@ -213,7 +217,7 @@ class Scan:
     def has_gap(self) -> bool:
         """Whether unsolved values leave a long stretch unknown beside the accepted ones."""
         places = np.array([held.persistence for held in self.path])
-        levels = least_levels(np.array([held.z for held in self.path]))
+        levels = least_levels(np.array([held.z for held in self.path]), places)
         for after in np.searchsorted(places, self.failed):
             sides = slice(max(after - 1, 0), after + 1)
             if levels[sides].min() < 2 and np.ptp(places[sides]) > 1.5 * SHORTEST_STRIDE:
