@@ -7,7 +7,9 @@ from ife.analysis import effects
 from ife.analysis.frames import inference_frame
 from ife.analysis.hypotheses import find_name
 from ife.errors import warn
-from ife.estimators.cce import CCEFit, regressions, unstable_in_words
+from ife.estimators.cce.doubts import unstable_in_words
+from ife.estimators.cce.estimator import CCEFit
+from ife.estimators.cce.regressions import regressions
 from ife.inference.cce import mean_group
 from ife.solvers.problem import Array
 

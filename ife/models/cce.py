@@ -7,15 +7,9 @@ import pandas as pd
 from ife import runtime
 from ife.analysis import cce
 from ife.errors import FormulaError, OptionError
-from ife.estimators.cce import (
-    CCEAverages,
-    CCECovType,
-    CCEEstimator,
-    CCEFit,
-    CCEMethod,
-    averaged,
-    unstable_units,
-)
+from ife.estimators.cce.doubts import unstable_units
+from ife.estimators.cce.estimator import CCEEstimator, CCEFit
+from ife.estimators.cce.regressions import CCEAverages, CCECovType, CCEMethod, averaged
 from ife.estimators.shared.options import Procedure, default
 from ife.formula.syntax import Parts
 from ife.inputs.arguments import Missing

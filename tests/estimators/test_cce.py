@@ -12,7 +12,7 @@ from scipy import stats
 from support import REFERENCE, assert_same_fit, interacted, lagged, model, reference
 
 import ife
-from ife.estimators.cce import default_lags
+from ife.estimators.cce.regressions import default_lags
 
 STORED = json.loads((REFERENCE / "cce.json").read_text())
 STATIC, DYNAMIC = "y ~ x1 + x2 | unit", "y ~ L(y) + x1 | unit"
