@@ -31,6 +31,7 @@ nav:
   - iv.md
   - glm.md
   - treatment.md
+  - likelihood.md
   - cross-checks.md
   - troubleshooting.md
   - methods.md

@@ -101,7 +101,9 @@ def y_less_x(case, rng):
 
 def doubled_unit(case, rng):
     """Two copies are two draws, so standard errors differ, and bias corrections and counts too."""
-    is_tuned = case.factors == "auto" or case.options.get("method") == "matrix-completion"
+    # Shrinkage fades with the number of units, which weights without a scale cannot tell.
+    is_shrunk = case.options.get("method") in ("matrix-completion", "likelihood")
+    is_tuned = case.factors == "auto" or is_shrunk
     if case.kind == "CCE" or is_tuned:
         return None
     if case.kind != "IFECT":
