@@ -29,20 +29,19 @@ def timeline(panel: TreatedPanel, units: Array) -> tuple[Array, pd.Index]:
 
 
 def _composition(members: Array, codes: Array, values: Array, weights: Array) -> Array:
-    """What members that come and go have added to the mean, since the point that has the most.
+    """The mean level of the members at each point, less that at the point that has the most.
 
-    From one point to the next, that is the mean's change less that of the members seen at both.
+    Levels come from a regression on members and points. Chaining the steps from point to point
+    would count the first period's shock once for every cohort.
     """
     shares, grid = np.zeros((2, members.max() + 1, codes.max() + 1))
-    shares[members, codes], grid[members, codes] = weights, values
-    stay = (shares[:, 1:] > 0) & (shares[:, :-1] > 0)
-    stay[:, ~stay.any(axis=0)] = True  # nothing links these two points, so the step is kept
-    earlier, later = (
-        np.average(grid[:, side], axis=0, weights=shares[:, side] * stay)
-        for side in (slice(None, -1), slice(1, None))
-    )
-    steps = np.diff(np.average(grid, axis=0, weights=shares)) - (later - earlier)
-    levels = np.append(0, steps.cumsum())
+    shares[members, codes] = (np.bincount(members, weights) / np.bincount(members))[members]
+    grid[members, codes] = values
+    within = shares / shares.sum(axis=1, keepdims=True)
+    means = (within * grid).sum(axis=1)
+    moments = np.diag(shares.sum(axis=0)) - shares.T @ within
+    by_point = np.linalg.lstsq(moments, (shares * (grid - means[:, None])).sum(axis=0), 1e-10)[0]
+    levels = (means - within @ by_point) @ shares / shares.sum(axis=0)
     return levels - levels[np.bincount(codes).argmax()]
 
 

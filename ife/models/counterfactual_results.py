@@ -153,9 +153,8 @@ class IFECTResults(WithFactors, Results):
         Args:
             unit: Its label.
             alpha: One less the level of the pointwise intervals.
-            adjust: Where units come and go, move both lines alike, so that each step of the
-                counterfactual is that of the units seen at both its ends. `composition` holds
-                what was taken off. False gives the plain means.
+            adjust: Where units come and go, take their own levels out of both lines alike.
+                `composition` holds what was taken off. False gives the plain means.
         """
         return paths.paths(self._fit, unit, alpha, flag("adjust", adjust))
 

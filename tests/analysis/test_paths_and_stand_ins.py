@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from treatment_support import EACH_METHOD, SMALL, treated_model
 
@@ -41,6 +42,15 @@ def test_units_that_come_and_go_make_no_trend():
     heights = np.array([bar.get_height() for bar in ax.containers[0]])
     assert_allclose(heights / heights.max(), path["units"] / 12)
     assert "composition" in ax.get_title()
+
+
+def test_the_adjusted_counterfactual_is_a_regression_on_units_and_event_times():
+    results = treated_model(ONE_FACTOR, SMALL, weights="by_unit").fit(cov_type="none")
+    onset = SMALL["unit"].map(SMALL.query("D == 1").groupby("unit")["period"].min())
+    rows = SMALL.assign(y=results.counterfactual, since=SMALL["period"] - onset).dropna()
+    params = smf.wls("y ~ C(since) + C(unit)", rows, weights=rows["by_unit"]).fit().params
+    path = results.counterfactual_path()["counterfactual"]
+    assert_allclose(path.iloc[1:] - path.iloc[0], params.filter(like="since"), atol=1e-9)
 
 
 @pytest.mark.parametrize("options", EACH_METHOD, ids=lambda options: options["method"])
