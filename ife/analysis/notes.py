@@ -50,7 +50,8 @@ def _imputed(fit: AnyFit) -> str:
 
 
 def _unstable(fit: AnyFit) -> str:
-    return NO_LONG_RUN if is_explosive(fit.spec, fit.params) else ""
+    is_step = not (fit.spec.outcome_is_lead and fit.spec.steps_ahead > 1)
+    return NO_LONG_RUN if is_step and is_explosive(fit.spec, fit.params) else ""
 
 
 def _serial(fit: AnyFit) -> str:

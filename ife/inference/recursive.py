@@ -74,6 +74,7 @@ class Recursive:
         shift: From the least-squares coefficients.
         bread: (K, K), as in `Sandwich`, with `instruments` as the design.
         enough_lags: The p-value of the test that the period before adds nothing.
+        strengths: Each regressor's F statistic on its own instrument, clustered by unit.
     """
 
     shift: Array
@@ -81,6 +82,7 @@ class Recursive:
     instruments: Array
     residuals: Array
     enough_lags: float
+    strengths: Array
 
     @classmethod
     def of(cls, start: Linearised, whole: Problem, positions: Array) -> "Recursive":
@@ -105,7 +107,9 @@ class Recursive:
         both = np.ascontiguousarray(project(both, weights, factors, loadings).residuals)
         slopes, scale = inner(problem.weigh(both), fit.regressors), np.diag(fit.information) ** -0.5
         scales = np.outer(scale, scale)
-        bread = np.linalg.pinv(slopes[:count] * scales) * scales
+        # What the instruments miss must get a huge variance, where a pseudo-inverse gives none.
+        left, sizes, right = np.linalg.svd(slopes[:count] * scales)
+        bread = right.T / np.maximum(sizes, 1e-10) @ left.T * scales
         shift = bread @ inner(both[:count], fit.scores[None])[:, 0]
         residuals = fit.residuals - np.tensordot(shift, fit.regressors, 1)
 
@@ -113,4 +117,13 @@ class Recursive:
         spare = sums[count:] - slopes[count:] @ bread @ sums[:count]
         statistic, rank = wald(spare.sum(axis=1), spare @ spare.T)
         p_value = float(stats.chi2.sf(statistic, rank)) if rank else 1.0
-        return cls(shift, bread, both[:count], residuals, p_value)
+        by_unit = np.einsum("knt,knt,k->kn", problem.weigh(both[:count]), fit.regressors, scale**2)
+        strengths = by_unit.sum(axis=1) ** 2 / (len(weights) * by_unit.var(axis=1) + 1e-12)
+        return cls(
+            shift=shift,
+            bread=bread,
+            instruments=both[:count],
+            residuals=residuals,
+            enough_lags=p_value,
+            strengths=strengths,
+        )

@@ -1,8 +1,8 @@
 """The results that the factor regressions share."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import pandas as pd
 from statsmodels.regression.linear_model import PredictionResults
@@ -10,9 +10,10 @@ from statsmodels.regression.linear_model import PredictionResults
 from ife.analysis import describe, effects, intervals, prediction, resampling, sensitivity
 from ife.analysis.placebo import Placebo, placebo
 from ife.analysis.resampling import Bootstrap, Jackknife
-from ife.errors import DataError
+from ife.errors import DataError, OptionError
 from ife.estimators.shared.factor import FactorFit
 from ife.inputs import arrays
+from ife.inputs.arguments import whole_numbers
 from ife.inputs.reading import callers_variables
 from ife.models.common_results import FittedModel, Results, WithFactors
 from ife.panel.table import Table
@@ -20,6 +21,8 @@ from ife.report import plots
 from ife.report.plots import Axes
 from ife.report.sensitivity import Sensitivity
 from ife.solvers.problem import Array
+
+T = TypeVar("T")
 
 
 class PanelResults(WithFactors, Results):
@@ -43,6 +46,13 @@ class PanelResults(WithFactors, Results):
     def remove_data(self) -> None:
         super().remove_data()
         self.__dict__.pop("_index", None)
+
+    def _derived(self, analysis: Callable[..., T], *arguments: Any) -> T:
+        try:
+            return analysis(self._fit, *arguments)
+        except OptionError as refusal:
+            other = self._fit.estimator.second_choice(self._fit, refusal)
+        return analysis(other, *arguments)
 
     # Estimates
 
@@ -76,7 +86,7 @@ class PanelResults(WithFactors, Results):
         """
         given = {**(cov_kwds or {}), **keywords}
         return self.model._results_from(
-            sensitivity.by_covariance(self._fit, cov_type, given, use_t, self.model._table)
+            self._derived(sensitivity.by_covariance, cov_type, given, use_t, self.model._table)
         )
 
     # Fitted values
@@ -229,7 +239,7 @@ class PanelResults(WithFactors, Results):
             >>> list(res.factor_sensitivity(range(3)).frame.index)
             [0, 1, 2]
         """
-        return sensitivity.by_factors(self._fit, values)
+        return self._derived(sensitivity.by_factors, whole_numbers("n_factors", values))
 
     def check_starts(self, starts: Any = None, n_random: int = 3, seed: int = 0) -> pd.DataFrame:
         """The uncorrected minima reached from several starts, beside the reported one.
@@ -311,7 +321,7 @@ class PanelResults(WithFactors, Results):
             >>> list(res.jackknife(splits=1).params.index)
             ['D', 'L(y,1)', 'L(y,2)']
         """
-        return resampling.jackknife(self._fit, splits, seed, n_jobs, progress)
+        return self._derived(resampling.jackknife, splits, seed, n_jobs, progress)
 
     # Plots
 

@@ -3,6 +3,7 @@
 import pickle
 
 import pytest
+from numpy.testing import assert_allclose
 from support import assert_same_fit, fit, model
 
 import ife
@@ -81,3 +82,20 @@ def test_it_says_what_it_cannot_correct():
 def test_refused_options(options, message):
     with pytest.raises(ife.IFEError, match=message):
         fit(FORMULA, STATIC, **options)
+
+
+def test_what_its_choice_for_short_panels_refuses_comes_from_the_implied_correction():
+    design = Autoregressive(0.6, 8, 0, 60, additive=True)
+    built = design.model(design.draw())
+    chosen, implied = (
+        built.fit(procedure="robust"),
+        built.fit(procedure="robust", feedback="implied"),
+    )
+    for derived in (
+        lambda results: results.jackknife(1).params,
+        lambda results: results.get_robustcov_results("HAC", maxlags=1).bse,
+    ):
+        with pytest.warns(ife.IFEWarning, match="from the implied correction"):
+            assert_allclose(derived(chosen), derived(implied), rtol=1e-5)
+    with pytest.raises(ife.IFEError, match="splits"):
+        implied.jackknife(0)

@@ -55,6 +55,10 @@ def test_where_the_correction_cannot_hold_it_warns():
     with pytest.warns(ife.IFEWarning, match="local projection"):
         found = model("L(y,-4) ~ L(y) + [x ~ z] | unit", data, ife.IFEIV).fit(procedure="robust")
     assert found.cov_type == "cluster"
+    data = DATA.assign(D=1.0 * (DATA["period"] > 5 + DATA["unit"] % 25))
+    with pytest.warns(ife.IFEWarning, match="'D' hardly does"):
+        found = fit("L(y,-4) ~ D + x + L(y) | unit", data, procedure="robust")
+    assert found.pvalues["D"] > 0.05
     short = Projected(2, lags=(0.3, 0.5), n_units=300)
     with pytest.warns(ife.IFEWarning, match="Add further lags"):
         short.model(short.draw()).fit(procedure="robust")

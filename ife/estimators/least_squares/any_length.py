@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ife.errors import DataError, OptionError
+from ife.errors import DataError, OptionError, warn
 from ife.estimators.least_squares import fixed_t
 from ife.estimators.least_squares.fixed_t import NAME, FixedT
 from ife.estimators.least_squares.linear import (
@@ -65,6 +65,11 @@ def _as_fixed_t(options: LinearOptions, use_t: bool | None, n_units: int) -> Lin
     )
 
 
+def _as_implied(options: LinearOptions) -> LinearOptions:
+    chosen = tuple(IMPLIED if text == NAME else text for text in options.chosen)
+    return replace(options, feedback="implied", curvature="observed", chosen=chosen)
+
+
 class AnyLengthEstimator(LinearEstimator):
     """Least squares is the equations' start, and remains the fit's uncorrected estimate."""
 
@@ -100,11 +105,19 @@ class AnyLengthEstimator(LinearEstimator):
         except fixed_t.Unsolved:
             if NAME not in options.chosen:
                 raise
-        chosen = tuple(IMPLIED if text == NAME else text for text in options.chosen)
-        implied = replace(options, feedback="implied", curvature="observed", chosen=chosen)
-        fit = super().fit(prepared, implied, tick)
+        fit = super().fit(prepared, _as_implied(options), tick)
         text = f"The equations of {NAME} could not be solved, so this is the implied correction."
         return replace(fit, notes=(*fit.notes, warning("fixed_t_unsolved", text)))
+
+    @classmethod
+    def second_choice(cls, fit: LinearFit, refusal: OptionError) -> LinearFit:
+        if NAME not in fit.options.chosen or NAME not in str(refusal):
+            raise refusal
+        warn(
+            f"The robust procedure chose {NAME}, which does not allow this. So this is from the "
+            "implied correction, whose estimates differ, and are biased on so short a panel."
+        )
+        return cls.fit(fit.prepared, _as_implied(fit.options))
 
     @classmethod
     def fit_with_own_count(

@@ -9,12 +9,13 @@ import numpy as np
 from ife.errors import OptionError
 from ife.estimators.counting import whitening
 from ife.estimators.counting.search import WHITENED, Gain, Search
-from ife.estimators.least_squares import base
+from ife.estimators.least_squares import base, projections
 from ife.estimators.least_squares.base import LeastSquaresEstimator, LeastSquaresOptions
 from ife.estimators.shared.fit import Description, Fit, Tick, no_tick
 from ife.estimators.shared.options import (
     is_auto,
     is_choice,
+    is_default,
     read_penalty,
     read_terms,
     read_threshold,
@@ -50,8 +51,6 @@ STALLED = 1.0
 HIGH_PERSISTENCE = 0.8
 HIGH_BESIDE_UNIT_EFFECTS = 0.5
 FEW_PERIODS = 20
-# The level of the test for a projection's missing lags.
-TOO_FEW_LAGS = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -139,6 +138,10 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
             raise OptionError(base.JOINT_NEEDS)
         if options.curvature == "observed" and method != "newton":
             raise OptionError('curvature="observed" needs method="newton".')
+        if options.curvature == "observed" and options.feedback == "recursive":
+            raise OptionError(
+                'feedback="recursive" minimises nothing, so it has no curvature. Leave that out.'
+            )
         if options.feedback in ("implied", "recursive") and (
             "b1" not in options.terms or options.bandwidth is not None
         ):
@@ -158,11 +161,14 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
         wants_b1 = "b1" in read_terms(given["debias"]) and is_auto(given["bandwidth"])
         if prepared.spec.is_projection:
             has_lags = any(column.feedback == "outcome" for column in prepared.spec.columns)
-            if wants_b1 and has_lags and not prepared.sample.calendar.doubt:
+            is_open = wants_b1 and not is_choice(given["curvature"], "observed")
+            if is_open and has_lags and not prepared.sample.calendar.doubt:
                 choices["feedback"] = "recursive"
-                choices.pop("curvature", None)
         elif wants_b1 and can_imply(prepared):
             choices["feedback"] = "implied"
+        feedback = choices.get("feedback") if is_default(given["feedback"]) else given["feedback"]
+        if is_choice(feedback, "recursive"):
+            choices.pop("curvature", None)
         return choices
 
     def _refuse_unless_autoregressive(self) -> None:
@@ -240,13 +246,8 @@ class LinearEstimator(LeastSquaresEstimator[LinearOptions, LinearExtras]):
         return terms
 
     def extras(self, uncorrected: Solution, final: Solution) -> LinearExtras:
-        if self._recursive and (p_value := self._recursive[1].enough_lags) < TOO_FEW_LAGS:
-            self.warn_of(
-                "projection_lags",
-                f"The regressors of the period before predict the error (p = {p_value:.1g}), which "
-                "biases the recursive correction. Add further lags of the outcome and the "
-                "regressors.",
-            )
+        if self._recursive:
+            self.notes += projections.notes_on(self._recursive[1], self.spec)
         if self._implied is None:
             return LinearExtras()
         if not self._implied.has_root:

@@ -198,6 +198,11 @@ class FactorEstimator(Estimator, Generic[OptionsT, ExtrasT]):
         return None
 
     @classmethod
+    def second_choice(cls, fit: Any, refusal: OptionError) -> Any:
+        """Another fit, where the procedure's own choice and not the user's caused a refusal."""
+        raise refusal
+
+    @classmethod
     def candidate(cls, search: Search, n_factors: int, options: OptionsT) -> tuple[Self, Solution]:
         estimator = cls(search.prepared(n_factors), options, search.tick)
         return estimator, search.checked(estimator.solve())

@@ -132,10 +132,11 @@ def _few_identify() -> Iterator[Cell]:
     designs |= {"heavy unit": FewTreated(heaviest=100), "large cluster": FewTreated(together=10)}
     for name, design in designs.items():
         yield Cell({"design": name}, design, measure, 500)
-    for name, options in {
+    covariances: dict[str, dict[str, Any]] = {
         "events, Driscoll-Kraay": {"cov_type": "hac-groupsum"},
         "events, by period": {"cov_type": "cluster", "cov_kwds": {"groups": "period"}},
-    }.items():
+    }
+    for name, options in covariances.items():
         design = FewTreated(30, n_units=60, n_periods=30)
         yield Cell({"design": name}, design, EventDummies(options), 100)
 
