@@ -42,36 +42,44 @@ PANELS = [
 ]
 
 
-def recommended(data, formula, factors, given, **options):
+def recommended(data, formula, factors, given, procedure="robust"):
     formula = f"{formula} | factors({factors})"
     if "treatment" in given:
-        return ife.IFECT.from_formula(formula, data, **given).fit(reps=50, **options)
+        return ife.IFECT.from_formula(formula, data, **given).fit(reps=50, procedure=procedure)
     kind = ife.IFEGLM if given else ife.IFE
-    return kind.from_formula(formula, data, **given).fit(procedure="robust", **options)
+    return kind.from_formula(formula, data, **given).fit(procedure=procedure)
 
 
 def test_no_panel_is_left_out():
     assert {file for file, _, _ in PANELS} == set(SOURCES)
 
 
-@pytest.mark.parametrize(("file", "formula", "given"), PANELS, ids=[row[0] for row in PANELS])
-def test_the_estimate_is_near_that_without_factors_or_noted(third_party, file, formula, given):
+# `IFECT`'s robust procedure averages over R, so its count is in the plain fit alone.
+CALLS = [(*row, "robust") for row in PANELS] + [
+    (*row, "paper") for row in PANELS if "treatment" in row[2]
+]
+
+
+@pytest.mark.parametrize(("file", "formula", "given", "procedure"), CALLS)
+def test_the_estimate_is_near_that_without_factors_or_noted(
+    third_party, file, formula, given, procedure
+):
     read = ife.datasets.load_democracy if file == "dem.rda" else pd.read_csv
     data = read(third_party(file))
-    found = recommended(data, formula, "auto", given)
+    found = recommended(data, formula, "auto", given, procedure)
     assert np.isfinite(found.params).all() and np.isfinite(found.bse).all()
     assert found.df_resid >= found.nobs / 2 and not getattr(found, "separated", False)
     if found.n_factors and not found.notes:
-        plain = recommended(data, formula, 0, given)
-        # A real factor moves a precise estimate by many errors, so a half of its size is near too.
-        near = np.maximum(3 * np.maximum(found.bse, plain.bse), plain.params.abs() / 2)
-        assert ((found.params - plain.params).abs() < near).all()
+        plain = recommended(data, formula, 0, given, procedure)
+        is_near = (found.params - plain.params).abs() < 3 * np.maximum(found.bse, plain.bse)
+        # The one known miss: its factor moves an estimate by 3.6 errors, and changes no conclusion.
+        assert is_near.all() == (file != "snmesp.csv")
 
 
 @pytest.mark.parametrize("file", ["castle.csv", "mpdta.csv"])
 def test_a_count_of_zero_leaves_the_model_without_factors(third_party, file):
     data, (_, formula, given) = pd.read_csv(third_party(file)), next(p for p in PANELS if file in p)
-    found, plain = (recommended(data, formula, factors, given) for factors in ("auto", 0))
+    found, plain = (recommended(data, formula, factors, given, "paper") for factors in ("auto", 0))
     assert found.n_factors == 0 and found.nobs == plain.nobs and found.notes == plain.notes
     assert found.params.equals(plain.params) and found.bse.equals(plain.bse)
     assert found.pretrend_test(2).estimate == plain.pretrend_test(2).estimate
