@@ -98,12 +98,13 @@ def _folds(panel: TreatedPanel, split: Split, n_factors: int) -> Iterator[Fold]:
     """Every unit is withheld once, if it is long enough to keep some cells, skip one and go on.
 
     The skipped cell is against serial correlation. Units are dealt out in the order of their
-    outcomes' spread, so that neither a seed nor their labels matter.
+    residuals' spread, so that neither a seed nor their labels matter.
     """
     candidates = split.training & panel.cells(panel.before_treatment)
     places, lengths = np.cumsum(candidates, axis=1) * candidates, candidates.sum(axis=1)
     least, needs = _least_kept(panel, n_factors), replace(panel.needs(n_factors), least_cells=0)
-    order = np.argsort((split.problem.data[0] ** 2 * split.training).sum(axis=1), kind="stable")
+    squares = Imputation.fit(split, 0).gaps ** 2 * split.problem.cell_weights
+    order = np.argsort(squares.sum(axis=1, where=split.training), kind="stable")
     eligible = order[lengths[order] >= least + 2]
     for first in range(min(FOLDS, len(eligible))):
         units, sources = eligible[first::FOLDS], split.sources.copy()
