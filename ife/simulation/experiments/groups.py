@@ -13,7 +13,7 @@ import statsmodels.api as sm
 from ife.models.glm import IFEGLM
 from ife.simulation.cell import Cell
 from ife.simulation.designs import Design, Seed, _filtered, _frame, _stationary, observed_cells
-from ife.simulation.experiments.robust import ROBUST, SizeAndPower
+from ife.simulation.experiments.robust import IMPLIED, ROBUST, SizeAndPower
 from ife.simulation.strained import OUTCOMES, PlaceboLaws
 
 DRAWS = 300
@@ -95,7 +95,7 @@ def _groups() -> Iterator[Cell]:
         for size in (100, 20, 5):
             for factors in (rank, "auto") if kind not in FAMILIES and size == 20 else (rank,):
                 labels = {"design": kind, "group_size": size, "factors": str(factors)}
-                options = ROBUST | {"feedback": "implied"} if kind == "dynamic" else ROBUST
+                options = IMPLIED if kind == "dynamic" else ROBUST
                 measure = SizeAndPower(0.1, factors, options)
                 yield Cell(labels, Regional(kind, size, rank), measure, DRAWS)
     for outcome in ("house", "produc"):

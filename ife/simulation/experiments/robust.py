@@ -23,6 +23,8 @@ from ife.simulation.measures import Record
 from ife.simulation.strained import OUTCOMES, Persistent, PlaceboLaws, Rivalled
 
 ROBUST = {"procedure": "robust"}
+# Short dynamic panels, where the procedure would take the fixed-T equations, have their own study.
+IMPLIED = ROBUST | {"feedback": "implied"}
 
 
 def _with_factors(design: Design, factors: int | str | None) -> str:
@@ -82,7 +84,7 @@ def _placebo() -> Iterator[Cell]:
             "robust, R = 0": SizeAndPower(shift, 0),
             "robust, R = 2": SizeAndPower(shift, 2),
             "robust, auto": SizeAndPower(shift, "auto"),
-            "robust, auto, lags": SizeAndPower(shift, "auto", lags="+ L(y,1:2)"),
+            "robust, auto, lags": SizeAndPower(shift, "auto", IMPLIED, "+ L(y,1:2)"),
         }.items():
             yield Cell({"outcome": outcome, "procedure": procedure}, design, measure, 500)
 
@@ -114,7 +116,8 @@ def _robust() -> Iterator[Cell]:
         "correlated neighbours": (Persistent(neighbours=0.5), 0.1),
     }
     for name, (design, shift) in designs.items():
-        yield Cell({"design": name}, design, SizeAndPower(shift, "auto"), 500)
+        options = IMPLIED if isinstance(design, Autoregressive) else ROBUST
+        yield Cell({"design": name}, design, SizeAndPower(shift, "auto", options), 500)
 
 
 def _spare() -> Iterator[Cell]:
@@ -125,7 +128,7 @@ def _spare() -> Iterator[Cell]:
         ("AR(0.9) errors, 50 x 25", Persistent(50, 25, rho=0.9), 2),
     ]:
         for spare in (-1, 0, 1):
-            options = ROBUST | {"feedback": "implied"} if "beta" in name else ROBUST
+            options = IMPLIED if "beta" in name else ROBUST
             measure = SizeAndPower(0.1, truth + spare, options)
             yield Cell({"design": name, "spare": spare}, design, measure, 200)
 

@@ -16,16 +16,15 @@ from ife.simulation.short import PANELS, RealResiduals, ShortDynamic
 
 FALLING = 0.3
 NOTES = ("empty_set", "serial_correlation", "count_at_bound", "not_converged")
-# Each design, and the factors that are fitted where their number is given.
 DESIGNS = {
-    1: (ShortDynamic(500, 6, (0.8,), 0, slope=0.0, trend=FALLING), 0),
-    2: (ShortDynamic(500, 6, (0.8,), 1, slope=0.0), 1),
-    3: (ShortDynamic(500, 8, (0.5,), 1, 0.5, slope=0.0, trend=FALLING), 1),
-    4: (ShortDynamic(500, 10, (0.9,), 1, 0.5, slope=0.0, trend=FALLING), 1),
-    5: (ShortDynamic(100, 10, (0.9,), 1, 0.5, slope=0.0), 1),
-    6: (ShortDynamic(500, 8, (0.8,), 0, slope=0.0), 1),
-    7: (ShortDynamic(500, 8, (0.8,), 1, slope=1.0, trend=FALLING), 1),
-    8: (ShortDynamic(500, 8, (1.0,), 0, slope=0.3), 0),
+    1: ShortDynamic(500, 6, (0.8,), 0, slope=0.0, trend=FALLING),
+    2: ShortDynamic(500, 6, (0.8,), 1, slope=0.0),
+    3: ShortDynamic(500, 8, (0.5,), 1, 0.5, slope=0.0, trend=FALLING),
+    4: ShortDynamic(500, 10, (0.9,), 1, 0.5, slope=0.0, trend=FALLING),
+    5: ShortDynamic(100, 10, (0.9,), 1, 0.5, slope=0.0),
+    6: ShortDynamic(500, 8, (0.8,), 0, slope=0.0),
+    7: ShortDynamic(500, 8, (0.8,), 1, slope=1.0, trend=FALLING),
+    8: ShortDynamic(500, 8, (1.0,), 0, slope=0.3),
 }
 
 
@@ -59,7 +58,7 @@ class Intervals:
 
 def _short() -> Iterator[Cell]:
     """Eight short designs in three forms, real residuals, and the paper's Table 1."""
-    for number, (design, _) in DESIGNS.items():
+    for number, design in DESIGNS.items():
         lags = (round(design.lags[0] - 0.2, 2), 0.2)
         for form, variant in {
             "balanced": design,
@@ -73,12 +72,6 @@ def _short() -> Iterator[Cell]:
     for cell in paper.STUDIES["1"]():
         name = "beta {beta}, T {t_bar}, missing {missing}".format(**cell.labels)
         yield Cell({"form": "table 1", "design": name}, cell.design, Intervals(1), 300)
-
-
-def _short_known() -> Iterator[Cell]:
-    """The eight designs with the number of factors given."""
-    for number, (design, factors) in DESIGNS.items():
-        yield Cell({"design": number}, design, Intervals(factors), 300)
 
 
 def _short_rule() -> Iterator[Cell]:
@@ -117,6 +110,7 @@ def _short_strained() -> Iterator[Cell]:
 
 
 STUDIES: dict[str, Callable[[], Iterator[Cell]]] = {
-    study.__name__.strip("_").replace("_", "-"): study
-    for study in (_short, _short_known, _short_rule, _short_strained)
+    "short": _short,
+    "short-rule": _short_rule,
+    "short-strained": _short_strained,
 }
