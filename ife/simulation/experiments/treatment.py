@@ -97,7 +97,7 @@ class PlaceboCoverage:
     def __call__(self, design: Design, frame: pd.DataFrame, seed: int) -> Record:
         model = IFECT.from_formula("y ~ 1 | unit + period | factors(auto)", frame, treatment="D")
         fit = model.fit(reps=100, seed=seed, progress=False)
-        record: Record = {"covers": fit.pvalues["D"] >= 0.05, "factors": fit.n_factors}
+        record: Record = {"covers": bool(fit.pvalues["D"] >= 0.05), "factors": fit.n_factors}
         if fit.cov_type == "bootstrap":
             record["pretrend rejects"] = fit.pretrend_test().pvalue < 0.05
         return record
