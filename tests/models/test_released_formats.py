@@ -16,8 +16,13 @@ from ife.models import storage
 SAVED = Path(__file__).parents[1] / "saved"
 EXPECTED = json.loads((SAVED / "format-1.json").read_text())
 RECORDS = EXPECTED.pop("records")
-# `IFECT`'s methods and kinds of inference; and, without their data, fits with each kind of note.
-VARIANTS = json.loads((SAVED / "format-2-variants.json").read_text(encoding="utf-8"))
+# Format 2: `IFECT`'s methods and kinds of inference; and, without data, each kind of note.
+# Format 3: the fixed-T equations, local projections, net averages and the likelihood.
+VARIANTS = {
+    (file, name): expected
+    for file in ("format-2-variants", "format-3-variants")
+    for name, expected in json.loads((SAVED / f"{file}.json").read_text(encoding="utf-8")).items()
+}
 FORMATS = range(1, storage.FORMAT + 1)
 
 # What format 2 was the first to hold, each with something that needs its own part of the file.
@@ -90,9 +95,9 @@ def test_later_models_and_options_open_whole(name):
     assert_allclose(DERIVED[name](saved["with"][name]), expected["derived"], rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", VARIANTS)
-def test_variants_keep_their_numbers_notes_and_summary(name):
-    saved, expected = load("format-2-variants")[name], VARIANTS[name]
+@pytest.mark.parametrize(("file", "name"), VARIANTS)
+def test_variants_keep_their_numbers_notes_and_summary(file, name):
+    saved, expected = load(file)[name], VARIANTS[file, name]
     for results in (saved, pickle.loads(pickle.dumps(saved))):
         assert_allclose(results.tidy(), expected["tidy"], rtol=1e-9)
         assert results.converged == expected["converged"] and "other" not in results.note_codes
@@ -101,9 +106,11 @@ def test_variants_keep_their_numbers_notes_and_summary(name):
         assert sorted(str(results.summary()).splitlines()) == sorted(expected["summary"])
 
 
-@pytest.mark.parametrize("name", [name for name in VARIANTS if "by cohort" in VARIANTS[name]])
-def test_saved_counterfactuals_give_their_effects_again(name):
-    results, expected = load("format-2-variants")[name], VARIANTS[name]
+@pytest.mark.parametrize(
+    ("file", "name"), [key for key in VARIANTS if "by cohort" in VARIANTS[key]]
+)
+def test_saved_counterfactuals_give_their_effects_again(file, name):
+    results, expected = load(file)[name], VARIANTS[file, name]
     columns = ["estimate", "std_err"]
     assert_allclose(results.event_study(in_sample=True)[columns], expected["by event time"], 1e-9)
     assert_allclose(results.att_by("cohort")[columns], expected["by cohort"], rtol=1e-4)
