@@ -23,7 +23,7 @@ from ife.simulation.measures import Record
 from ife.simulation.strained import OUTCOMES, Persistent, PlaceboLaws, Rivalled
 
 ROBUST = {"procedure": "robust"}
-# Short dynamic panels, where the procedure would take the fixed-T equations, have their own study.
+# For studies of the implied correction itself, on panels where the procedure would not take it.
 IMPLIED = ROBUST | {"feedback": "implied"}
 
 
@@ -84,7 +84,7 @@ def _placebo() -> Iterator[Cell]:
             "robust, R = 0": SizeAndPower(shift, 0),
             "robust, R = 2": SizeAndPower(shift, 2),
             "robust, auto": SizeAndPower(shift, "auto"),
-            "robust, auto, lags": SizeAndPower(shift, "auto", IMPLIED, "+ L(y,1:2)"),
+            "robust, auto, lags": SizeAndPower(shift, "auto", lags="+ L(y,1:2)"),
         }.items():
             yield Cell({"outcome": outcome, "procedure": procedure}, design, measure, 500)
 
@@ -116,8 +116,7 @@ def _robust() -> Iterator[Cell]:
         "correlated neighbours": (Persistent(neighbours=0.5), 0.1),
     }
     for name, (design, shift) in designs.items():
-        options = IMPLIED if isinstance(design, Autoregressive) else ROBUST
-        yield Cell({"design": name}, design, SizeAndPower(shift, "auto", options), 500)
+        yield Cell({"design": name}, design, SizeAndPower(shift, "auto"), 500)
 
 
 def _spare() -> Iterator[Cell]:
