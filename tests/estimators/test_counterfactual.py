@@ -278,10 +278,15 @@ def test_few_controls_bound_the_degrees_of_freedom():
 
 
 def test_a_larger_count_that_predicts_better_is_named():
-    data = simulate_treatment(30, 20, n_treated=12, rho=0.9, seed=7)
-    results = treated_model("y ~ x1 | unit + period | factors(auto)", data).fit(cov_type="none")
-    best = results.cross_validation["mspe"].idxmin()
-    assert best > results.n_factors and f"R = {best} predicts better" in str(results.summary())
+    """About one such panel in ten has one."""
+    named = []
+    for seed in range(25):
+        data = simulate_treatment(30, 14, n_treated=12, rho=0.9, seed=seed)
+        results = treated_model("y ~ x1 | unit + period | factors(auto)", data).fit(cov_type="none")
+        best = results.cross_validation["mspe"].idxmin()
+        named.append(f"R = {best} predicts better" in str(results.summary()))
+        assert named[-1] == (best > results.n_factors)
+    assert any(named) and not all(named)
 
 
 def test_draws_without_a_minimum_are_reported():
