@@ -277,6 +277,7 @@ def test_few_controls_bound_the_degrees_of_freedom():
     assert np.isnan(alone.bse["D"]) and "no standard errors" in str(alone.summary())
 
 
+@pytest.mark.filterwarnings("ignore::ife.IFEWarning")
 def test_a_larger_count_that_predicts_better_is_named():
     """About one such panel in ten has one."""
     named = []
